@@ -1,0 +1,77 @@
+"""Small linear algebra, vectorised over a trailing gene axis."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+#: A column is aliased when less than this share of its sum of squares is its own.
+RANK_TOLERANCE = 1e-11
+
+
+def slices(length: int, step: int) -> Iterator[slice]:
+    """Cut ``range(length)`` into pieces of ``step``, or of one if ``step`` is less."""
+    step = max(step, 1)
+    return (slice(start, min(start + step, length)) for start in range(0, length, step))
+
+
+def divide(top: Array, bottom: Array) -> Array:
+    """Divide, with zero where the divisor is not positive."""
+    return top / np.where(bottom > 0, bottom, np.inf)
+
+
+def matvec(matrix: Array, vector: Array) -> Array:
+    """Multiply (q, p, g) matrices into (p, G) vectors."""
+    if matrix.shape[-1] == 1:
+        return np.dot(matrix[..., 0], vector)
+    return np.einsum("ijg,jg->ig", matrix, vector)
+
+
+def matmul(left: Array, right: Array) -> Array:
+    """Multiply (q, p, g) by (p, r, g) matrices."""
+    return np.einsum("ijg,jkg->ikg", left, right)
+
+
+def dot(left: Array, right: Array) -> Array:
+    """Take the inner products of (..., p, g) vectors."""
+    return np.einsum("...ig,...ig->...g", left, right)
+
+
+def batch_matvec(matrices: Array, vector: Array) -> Array:
+    """Multiply each batch's (B, p, p, g) matrices into the same (p, G) vectors."""
+    if matrices.shape[-1] == 1:
+        return np.tensordot(matrices[..., 0], vector, 1)
+    return np.einsum("bijg,jg->big", matrices, vector)
+
+
+def sweep_inverse(gram: Array, floor: Array | float = 0.0) -> tuple[Array, Array]:
+    """Invert (p, p, g) Gram matrices by the sweep operator, leaving aliased columns out.
+
+    A column whose pivot is at most ``floor`` (p, g) gets a zero row and column in the inverse.
+    Returns the inverses and, as a (p, g) mask, the columns that were kept.
+    """
+    work = gram.astype(np.float64)
+    kept = np.zeros(work.shape[1:], dtype=bool)
+    floors = np.broadcast_to(floor, kept.shape)
+    for j in range(len(work)):
+        kept[j] = work[j, j] > floors[j]
+        reciprocal = 1 / np.where(kept[j], work[j, j], np.inf)
+        scaled = work[j] * reciprocal
+        work -= work[:, j, None] * scaled
+        work[j], work[:, j], work[j, j] = scaled, scaled, -reciprocal
+    return -work * (kept[:, None] & kept), kept
+
+
+def missing_patterns(observed: Array) -> Iterator[tuple[Array, Array]]:
+    """Group the genes of an (n, G) mask by their observed samples: yield a sample mask and gene positions."""
+    complete = observed.all(axis=0)
+    if complete.any():
+        yield np.ones(len(observed), dtype=bool), np.flatnonzero(complete)
+    groups: dict[bytes, list[int]] = {}
+    for gene in np.flatnonzero(~complete):
+        groups.setdefault(observed[:, gene].tobytes(), []).append(int(gene))
+    for genes in groups.values():
+        yield observed[:, genes[0]], np.array(genes)
