@@ -1,0 +1,1 @@
+"""The only code that knows how AnnData holds things: columns, matrices, records and results."""

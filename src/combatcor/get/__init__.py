@@ -1,0 +1,5 @@
+"""Read stored results."""
+
+from ._de_table import de_table
+
+__all__ = ["de_table"]

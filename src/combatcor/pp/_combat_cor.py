@@ -1,0 +1,139 @@
+from collections.abc import Mapping, Sequence
+from typing import Literal
+
+import numpy as np
+from anndata import AnnData
+from numpy.typing import ArrayLike
+
+from .._adata.limits import MAX_NONPARAMETRIC_GENES
+from .._adata.messages import check_option, listing, progress, warn
+from .._core.arrays import Array
+from .._core.combat import MIN_GENES, CombatOptions, can_fit, fit_combat
+from .._core.linear import within_batches
+from ._correction import COMBAT_ESTIMATES, Correction, prepare
+
+
+def combat_cor(
+    adata: AnnData,
+    batch_key: str,
+    *,
+    covariates: str | Sequence[str] = (),
+    reference: Mapping[str, object] | None = None,
+    zeta: float | None = None,
+    ref_batch: object = None,
+    mean_only: bool = False,
+    prior: Literal["parametric", "nonparametric"] = "parametric",
+    layer: str | None = None,
+    mask_var: str | ArrayLike | None = None,
+    key_added: str = "combat_cor",
+    copy: bool = False,
+) -> AnnData | None:
+    """Remove batch effects with ComBat, and store the covariance Σ that this leaves between samples.
+
+    The adjusted values are those of ``sva::ComBat``. Test them with :func:`combatcor.tl.gls_de`, never
+    with a test that takes the samples to be independent. Do not use this on raw counts.
+
+    Parameters
+    ----------
+    adata
+        Samples × genes, on a log scale. Dense, sparse, backed or Dask. NaN marks a missing value.
+    batch_key
+        The ``obs`` column of batches. It is categorical, whatever its dtype.
+    covariates
+        What the correction must preserve, the variable to be tested included: an ``obs`` column,
+        a list of them, or a formula that starts with ``~``. A formula runs as Python code.
+    reference
+        Baseline levels, as ``{column: level}``. By default the first category, or the first label in
+        natural order. ComBat+Cor p-values depend on it: make the controls the baseline.
+    zeta
+        The noise that makes Σ invertible, as a share of its trace. By default 1/n.
+    ref_batch
+        A batch to leave as it is, and to move the others to.
+    mean_only
+        Adjust the batch means but not the variances. A batch of one sample forces this.
+    prior
+        The empirical Bayes prior. ``"nonparametric"`` takes time in proportion to the genes squared.
+    layer
+        The layer to correct, in place of ``X``.
+    mask_var
+        The genes to adjust, as a boolean array or ``var`` column. The others are passed through.
+    key_added
+        The name under which the results are stored.
+    copy
+        Return a changed copy, and leave ``adata`` as it is.
+
+    Returns
+    -------
+    None, or the copy. ``X`` is never changed. With ``key`` for ``key_added``, this writes:
+
+    ``layers[key]``
+        The adjusted values.
+    ``obsp[key]``
+        Σ, for up to 5,000 samples.
+    ``var[f"{key}_adjusted"]``
+        False for genes that were passed through: masked, constant in a batch, or with too few values.
+    ``obsm[f"{key}_*"]``, ``varm[f"{key}_*"]``, ``uns[key]``
+        Σ in low-rank form, the fitted parameters, the priors and the arguments. See :doc:`/storage`.
+    """
+    check_option("prior", prior, ("parametric", "nonparametric"))
+    if not isinstance(batch_key, str):
+        raise TypeError(
+            f"`batch_key` must name one obs column, not {batch_key!r:.60}. Combine several into one column, "
+            "or use `pp.remove_batch_effect`, which takes a list."
+        )
+    job = prepare(adata, [batch_key], covariates, reference, zeta, layer, mask_var, key_added, copy)
+    options = _options(job, batch_key, ref_batch, mean_only, prior)
+    moments = job.read_moments()
+    fitted = job.genes & can_fit(moments, within_batches(moments), options)
+    _check_enough(fitted)
+    fit = fit_combat(moments.take(fitted), job.layout.sizes, options, progress("Non-parametric prior", 0.5))
+    if not fit.converged:
+        warn("ComBat's shrinkage did not converge, and its last step is used. Look for outliers with `pl.priors`.")
+
+    batches = job.design.sources[batch_key].levels
+    params = {
+        "function": "combat_cor",
+        "batch_key": batch_key,
+        "ref_batch": None if options.reference is None else batches[options.reference],
+        "mean_only": options.mean_only,
+        "prior": prior,
+    }
+    return job.finish(
+        moments,
+        fitted,
+        fit.adjustment,
+        params,
+        reference=options.reference,
+        estimates={name: getattr(fit, name) for name in COMBAT_ESTIMATES},
+        priors={
+            "batches": list(batches),
+            **dict(zip(("gamma_bar", "tau2", "a", "b"), fit.priors.T, strict=True)),
+        },
+    )
+
+
+def _options(job: Correction, batch_key: str, ref_batch: object, mean_only: bool, prior: str) -> CombatOptions:
+    batch, sizes = job.design.sources[batch_key], job.layout.sizes
+    reference = None if ref_batch is None else batch.find(ref_batch)
+    if reference is not None and sizes[reference] < 2:
+        raise ValueError(f"`ref_batch` {ref_batch!r} has one sample, and so no variance. Choose a larger batch.")
+    if prior == "nonparametric" and job.genes.sum() > MAX_NONPARAMETRIC_GENES:
+        raise ValueError(
+            f"The non-parametric prior compares all pairs of genes, so its limit is {MAX_NONPARAMETRIC_GENES:,} "
+            f"genes, and there are {job.genes.sum():,}. Use `prior='parametric'`, or `mask_var`."
+        )
+    singles = [batch.levels[b] for b in np.flatnonzero(sizes == 1)]
+    if singles and not mean_only:
+        warn(
+            f"Batch {listing(singles)} of obs[{batch_key!r}] has one sample, so only the means are adjusted, in "
+            "every batch (`mean_only=True`). Drop that sample to adjust the variances too."
+        )
+    return CombatOptions(reference, bool(mean_only or singles), prior == "parametric")
+
+
+def _check_enough(fitted: Array) -> None:
+    if fitted.sum() < MIN_GENES:
+        raise ValueError(
+            f"Too few genes for ComBat's priors: {fitted.sum()} of {len(fitted):,} can be fitted, and they need "
+            f"{MIN_GENES}. A gene must vary within every batch. Add genes, or use `pp.remove_batch_effect`."
+        )

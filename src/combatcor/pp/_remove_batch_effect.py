@@ -1,0 +1,61 @@
+from collections.abc import Mapping, Sequence
+
+from anndata import AnnData
+from numpy.typing import ArrayLike
+
+from .._adata.formula import as_names
+from .._core.anova import anova_adjustment, can_adjust
+from .._core.linear import within_batches
+from ._correction import prepare
+
+
+def remove_batch_effect(
+    adata: AnnData,
+    batch_key: str | Sequence[str],
+    *,
+    covariates: str | Sequence[str] = (),
+    reference: Mapping[str, object] | None = None,
+    zeta: float | None = None,
+    layer: str | None = None,
+    mask_var: str | ArrayLike | None = None,
+    key_added: str = "combat_cor",
+    copy: bool = False,
+) -> AnnData | None:
+    """Remove batch means by two-way ANOVA, and store the covariance Σ that this leaves between samples.
+
+    The adjusted values are those of limma's ``removeBatchEffect``. Nothing is shared across genes, and
+    batch variances stay as they are: where those differ, use :func:`combat_cor`.
+    ``tl.gls_de(method="nygaard")`` needs this correction.
+
+    Parameters
+    ----------
+    adata
+        Samples × genes, on a log scale. Dense, sparse, backed or Dask. NaN marks a missing value.
+    batch_key
+        The ``obs`` column of batches, or a list of nuisance columns. A lone column is categorical, and
+        so is the first of a list if it holds whole numbers. Other numeric columns are removed as slopes
+        around their means.
+    covariates, reference, zeta, layer, mask_var, key_added, copy
+        As in :func:`combat_cor`.
+
+    Returns
+    -------
+    None, or the copy. This writes ``layers``, ``obsp``, ``obsm``, ``varm``, ``var`` and ``uns`` as
+    :func:`combat_cor` does, without the priors. A gene is passed through if it is masked or constant,
+    or if its observed samples do not identify the model.
+    """
+    batch_keys = as_names(batch_key)
+    if not batch_keys:
+        raise ValueError("`batch_key` is empty. Name at least one obs column.")
+    job = prepare(adata, batch_keys, covariates, reference, zeta, layer, mask_var, key_added, copy)
+    moments = job.read_moments()
+    fit = within_batches(moments)
+    fitted = job.genes & can_adjust(moments, fit)
+    if not fitted.any():
+        raise ValueError("No gene can be adjusted: all are constant, or missing from a whole batch. Check the layer.")
+    adjustment = anova_adjustment(moments.take(fitted), fit.coef[:, fitted], job.design.n_nuisance)
+    params = {
+        "function": "remove_batch_effect",
+        "batch_key": batch_key if isinstance(batch_key, str) else batch_keys,
+    }
+    return job.finish(moments, fitted, adjustment, params)
