@@ -88,3 +88,54 @@ def nygaard(adjusted, nuisance, tested, batch):
 
 def inverse_trigamma_df(excess):
     return 2 * optimize.brentq(lambda x: special.polygamma(1, x) - excess, 1e-6, 1e9) if excess > 0 else np.inf
+
+
+def calibrated(values, batch, covariates, contrast, weights):
+    """Give the F statistic and its denominator df, by weighted least squares on [Z, X] for each gene."""
+    z = dummies(batch, drop_first=False)
+    design, genes = np.column_stack([z, covariates]), range(values.shape[1])
+    contrast = np.pad(np.atleast_2d(contrast), ((0, 0), (z.shape[1], 0)))
+
+    def fit(g, precision):
+        seen = ~np.isnan(values[:, g])
+        x, y, member, w = design[seen], values[seen, g], z[seen], (weights[:, g] * (z @ precision))[seen]
+        solver = np.linalg.solve(x.T * w @ x, x.T * w)
+        squares = member.T @ (weights[seen, g] * (y - x @ solver @ y) ** 2)
+        influence = contrast @ solver
+        parts = [influence * (rows / w) @ influence.T for rows in member.T]
+        return squares, member.T @ (1 - np.diag(x @ solver)), influence @ y, parts
+
+    def log_variances(k):
+        squares, df = np.array([fit(g, 1 / k)[:2] for g in genes]).transpose(1, 0, 2)
+        return np.log(squares / df) - special.digamma(df / 2) + np.log(df / 2), squares, df
+
+    k = np.ones(z.shape[1])
+    for _ in range(50):
+        k = np.exp(log_variances(k)[0].mean(axis=0))
+    logs, squares, df = log_variances(k)
+    logs, u = logs - np.log(k), 1 / special.polygamma(1, df / 2)
+    spread = np.sum(u * (logs - np.average(logs, axis=1, weights=u, keepdims=True)) ** 2)
+    d0 = inverse_trigamma_df((spread - len(u) * (len(k) - 1)) / np.sum(u.sum(1) - (u**2).sum(1) / u.sum(1)))
+    assert np.isfinite(d0)
+
+    def alternate(squares, df, d1, s2):
+        lam = np.ones(len(k))
+        for _ in range(100):
+            tau = (d1 + df.sum()) / (d1 * s2 + np.sum(lam * squares / k))
+            lam = (d0 + df) / (d0 + tau * squares / k)
+        return tau, lam
+
+    first, pooled = np.array([1 / alternate(squares[g], df[g], 0, 0)[0] for g in genes]), (d0 * df / (d0 + df)).sum(1)
+    e = np.log(first) - special.digamma(pooled / 2) + np.log(pooled / 2)
+    d1 = inverse_trigamma_df(e.var(ddof=1) - special.polygamma(1, pooled / 2).mean())
+    s2, result = np.exp(e.mean() + special.digamma(d1 / 2) - np.log(d1 / 2)), []
+    for g in genes:
+        lam = np.ones(len(k))
+        for _ in range(20):
+            squares, df, effect, parts = fit(g, lam / k)
+            tau, lam = alternate(squares, df, d1, s2)
+        a, share = d0 / (d0 + df), np.array([np.trace(np.linalg.solve(sum(parts), p)) for p in parts]) / len(effect)
+        covariance = sum(parts) / tau * (1 + 2 * np.sum(share * (1 - share) / (d0 + df)))
+        test_df = 1 / ((share @ a) ** 2 / (d1 + a @ df) + np.sum(share**2 / (d0 + df)))
+        result.append((effect @ np.linalg.solve(covariance, effect) / len(effect), test_df))
+    return np.array(result)

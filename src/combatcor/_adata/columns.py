@@ -127,3 +127,13 @@ def read_mask(adata: AnnData, mask_var: Any) -> Array:
     if not mask.any():
         raise ValueError("`mask_var` selects no gene. Select at least one.")
     return mask.astype(bool)
+
+
+def cross_table(rows: Column, batch: Column) -> pd.DataFrame:
+    """Count the samples of each level in each batch. A continuous variable is cut at its quartiles."""
+    if not rows.levels:
+        codes, labels = factorize(pd.qcut(pd.Series(rows.values), 4, duplicates="drop"))
+        rows = Column(rows.name, codes, labels)
+    counts = np.zeros((len(rows.levels), len(batch.levels)), dtype=np.int64)
+    np.add.at(counts, (rows.values, batch.values), 1)
+    return pd.DataFrame(counts, pd.Index(rows.levels, name=rows.name), pd.Index(batch.levels, name=batch.name))

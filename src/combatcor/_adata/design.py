@@ -55,7 +55,7 @@ class Design:
         return [i for i, coefficient in own if coefficient.column == column and i >= self.n_nuisance]
 
     def with_terms(self, terms: Sequence[Term]) -> Design:
-        present = {frozenset(factor.name for factor in term) for term in terms} | {frozenset()}
+        present = {frozenset(factor.name for factor in term) for term in [(), *terms]}
         blocks, coefficients, sources = [self.matrix], list(self.coefficients), dict(self.sources)
         for term in terms:
             names = frozenset(factor.name for factor in term)

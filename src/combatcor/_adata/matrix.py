@@ -43,7 +43,7 @@ def get_matrix(adata: AnnData, layer: str | None) -> Matrix:
     if np.dtype(matrix.dtype).kind not in "biuf":
         raise TypeError(f"{describe(layer)} holds {matrix.dtype}, not real numbers. Convert it with `.astype(float)`.")
     if isinstance(matrix, np.ma.MaskedArray):
-        return np.asarray(matrix.astype(float_type(matrix)).filled(np.nan))
+        return np.ma.filled(matrix.astype(float_type(matrix)), np.nan)
     return np.asarray(matrix) if isinstance(matrix, np.ndarray) else matrix
 
 

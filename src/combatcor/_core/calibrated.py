@@ -10,12 +10,13 @@ import numpy as np
 
 from .arrays import Array, divide, dot, matmul, sweep_inverse
 from .inference import Estimate
-from .linear import LinearFit, within_batches
+from .linear import LinearFit, batch_df, within_batches
 from .moderation import VariancePrior, df_of_log_variance, fit_prior, log_bias, log_variance
 from .moments import Moments
 
 _MIN_CELL_DF = 0.05
-_MAX_FACTOR_STEPS = 30
+_MAX_STEPS = 30
+_TOLERANCE = 1e-4
 _REFITS = 4
 
 
@@ -30,7 +31,7 @@ class _Cells:
 
     def log_variances(self, moments: Moments) -> tuple[Array, Array]:
         """Give unbiased log variances, zero where a cell has nothing to say, and flag those that have."""
-        usable = (self.df > _MIN_CELL_DF) & (moments.yy > 0) & (self.squares > 1e-14 * moments.yy)
+        usable = (self.df > _MIN_CELL_DF) & (self.squares > 1e-14 * moments.yy)
         usable &= self.fit.variance > 0
         df = np.maximum(self.df, _MIN_CELL_DF)
         return (np.log(np.where(usable, self.squares, 1) / df) - log_bias(df)) * usable, usable
@@ -38,15 +39,17 @@ class _Cells:
 
 def _fit_cells(moments: Moments, precision: Array) -> _Cells:
     fit = within_batches(moments, precision)
-    leverage = precision * np.einsum("ijg,bijg->bg", fit.unscaled, moments.xx)
-    df = np.maximum(moments.count - 1 - leverage, 0)
-    return _Cells(fit, precision, moments.residual_ss(fit.coef), df)
+    df = batch_df(moments, fit, precision)
+    squares, constant = moments.residual_ss(fit.coef), (moments.yy <= 0) & (moments.count > 1)
+    if constant.any():  # a gene at a floor, such as zero, says nothing there about its variance
+        squares, df = squares * ~constant, df * ~constant
+    return _Cells(fit, precision, squares, df)
 
 
 def _batch_factors(moments: Moments) -> _Cells:
     """Find k, with a geometric mean of 1, and return the fit at precisions 1/k."""
     log_k = np.zeros(len(moments.count))
-    for _ in range(_MAX_FACTOR_STEPS):
+    for _ in range(_MAX_STEPS):
         cells = _fit_cells(moments, np.exp(-log_k)[:, None])
         logs, usable = cells.log_variances(moments)
         known = usable.any(axis=1)
@@ -54,7 +57,7 @@ def _batch_factors(moments: Moments) -> _Cells:
             break
         means = divide(logs.sum(axis=1), usable.sum(axis=1))
         previous, log_k = log_k, np.where(known, means - means[known].mean(), 0)
-        if np.abs(log_k - previous).max() < 1e-4:
+        if np.abs(log_k - previous).max() < _TOLERANCE:
             break
     return cells
 
@@ -100,27 +103,34 @@ class CalibratedFit:
         return Estimate(np.dot(contrast, fit.coef) * blank, covariance, df, len(contrast), total_df)
 
 
+def _gene_variance(cells: _Cells, base: Array, d0: float, prior: VariancePrior) -> tuple[Array, Array]:
+    """Give 1/τ and λ that agree with each other, at fixed residuals. ``base`` is 1/k."""
+    squares, df = cells.squares * base, cells.df.sum(axis=0)
+    blank = np.where((cells.fit.variance > 0) & (df > _MIN_CELL_DF) & squares.any(axis=0), 1, np.nan)
+    if np.isinf(d0):
+        return prior.shrink(squares.sum(axis=0) * blank, df), np.ones_like(base)
+    # τ solves d₁s₀²τ + Σ λ τ SS/k = d₁ + Σν. The left side is concave, so Newton's method climbs to it from below.
+    ceiling = (d0 + cells.df) * squares
+    tau = 1 / prior.shrink(ceiling.sum(axis=0) / d0 * blank, df)
+    for _ in range(_MAX_STEPS if np.isfinite(prior.df) else 0):
+        damping = 1 / (d0 + tau * squares)
+        terms, known = ceiling * damping, prior.df * prior.variance
+        step = (prior.df + df - tau * (known + terms.sum(axis=0))) / (known + d0 * dot(terms, damping))
+        tau = tau + step
+        if not (step > _TOLERANCE * tau).any():
+            break
+    return 1 / tau, (d0 + cells.df) / (d0 + np.nan_to_num(tau) * squares)
+
+
 def fit_calibrated(moments: Moments, *, moderate: bool = True) -> CalibratedFit:
     cells = _batch_factors(moments)
     base, d0 = cells.precision, _interaction_df(moments, cells)
-    residual_df = np.where(cells.fit.variance > 0, cells.fit.df, np.nan)
-
-    def gene_variance(cells: _Cells, prior: VariancePrior) -> tuple[Array, Array]:
-        """Alternate 1/τ and λ at fixed residuals."""
-        squares, interaction = cells.squares * base, cells.precision / base
-        for _ in range(_REFITS):
-            variance = prior.shrink(dot(interaction, squares) + 0 * residual_df, residual_df)
-            if np.isfinite(d0):
-                interaction = (d0 + cells.df) / (d0 + divide(squares, variance))
-        return variance, interaction
-
     prior = VariancePrior(0.0, 1.0)
     if moderate:
-        prior = fit_prior(
-            gene_variance(cells, prior)[0], dot(1 - cells.df / (d0 + cells.df), cells.df + 0 * cells.squares)
-        )
-    variance, interaction = gene_variance(cells, prior)
+        pooled_df = dot(1 - cells.df / (d0 + cells.df), cells.df)
+        prior = fit_prior(_gene_variance(cells, base, d0, prior)[0], np.broadcast_to(pooled_df, moments.n_genes))
+    variance, interaction = _gene_variance(cells, base, d0, prior)
     for _ in range(_REFITS if np.isfinite(d0) else 0):
         cells = _fit_cells(moments, interaction * base)
-        variance, interaction = gene_variance(cells, prior)
+        variance, interaction = _gene_variance(cells, base, d0, prior)
     return CalibratedFit(moments, cells, variance, 1 / base[:, 0], d0, prior)

@@ -7,7 +7,7 @@ import numpy as np
 from . import shrinkage
 from .adjustment import Adjustment
 from .arrays import Array
-from .linear import LinearFit, within_batches
+from .linear import PERFECT_FIT, LinearFit, within_batches
 from .moments import Moments
 from .parallel import Progress
 
@@ -39,8 +39,11 @@ def can_fit(moments: Moments, fit: LinearFit, options: CombatOptions) -> Array:
     enough = (moments.count >= (1 if options.mean_only else 2)).all(axis=0)
     constant = ((moments.yy <= 0) & (moments.count >= 2)).any(axis=0)
     usable = enough & ~constant & fit.kept.all(axis=0) & (fit.variance > 0)
-    if options.reference is not None:
-        usable &= moments.residual_ss(fit.coef)[options.reference] > 1e-12 * moments.yy[options.reference]
+    # Where no prior props a batch's variance up, it must not be zero.
+    if not (options.parametric or options.mean_only):
+        usable &= (moments.residual_ss(fit.coef) > PERFECT_FIT * moments.yy).all(axis=0)
+    elif options.reference is not None:
+        usable &= (moments.residual_ss(fit.coef) > PERFECT_FIT * moments.yy)[options.reference]
     return usable
 
 

@@ -76,3 +76,9 @@ def within_batches(moments: Moments, precision: Array | None = None) -> LinearFi
     xy = np.einsum("big,bg->ig", moments.xy, precision)
     floor = moments.pivot_floor * precision.min(axis=0)
     return solve(CrossProducts(xx, xy, dot(moments.yy, precision), dimension, floor))
+
+
+def batch_df(moments: Moments, fit: LinearFit, precision: Array | float = 1.0) -> Array:
+    """Share the residual df of :func:`within_batches` out over the batches, as (B, g)."""
+    leverage = precision * np.einsum("ijg,bijg->bg", fit.unscaled, moments.xx)
+    return np.maximum(moments.count - 1 - leverage, 0)

@@ -77,6 +77,6 @@ def nonparametric(batch: BatchEstimates, progress: Progress) -> tuple[Array, Arr
             sums[own] = np.exp(weights, out=weights) @ values
 
     tasks = list(slices(n_genes, 256))
-    for step in progress(list(slices(len(tasks), 16))):
-        thread_map(weigh, tasks[step])
+    for some in progress([tasks[part] for part in slices(len(tasks), 16)]):
+        thread_map(weigh, some)
     return sums[:, 0] / sums[:, 2], sums[:, 1] / sums[:, 2]

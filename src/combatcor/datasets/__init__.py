@@ -1,5 +1,6 @@
 """A real study, and simulated ones whose truth is known."""
 
 from ._bladder import bladder
+from ._simulate import simulate
 
-__all__ = ["bladder"]
+__all__ = ["bladder", "simulate"]

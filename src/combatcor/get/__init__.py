@@ -1,5 +1,6 @@
 """Read stored results."""
 
 from ._de_table import de_table
+from ._diagnosis import diagnosis
 
-__all__ = ["de_table"]
+__all__ = ["de_table", "diagnosis"]

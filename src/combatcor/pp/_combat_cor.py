@@ -9,7 +9,8 @@ from .._adata.limits import MAX_NONPARAMETRIC_GENES
 from .._adata.messages import check_option, listing, progress, warn
 from .._core.arrays import Array
 from .._core.combat import MIN_GENES, CombatOptions, can_fit, fit_combat
-from .._core.linear import within_batches
+from .._core.linear import batch_df, within_batches
+from .._core.moments import design_moments
 from ._correction import COMBAT_ESTIMATES, Correction, prepare
 
 
@@ -113,22 +114,24 @@ def combat_cor(
 
 
 def _options(job: Correction, batch_key: str, ref_batch: object, mean_only: bool, prior: str) -> CombatOptions:
-    batch, sizes = job.design.sources[batch_key], job.layout.sizes
+    batch, sums = job.design.sources[batch_key], design_moments(job.layout)
+    saturated = batch_df(sums, within_batches(sums))[:, 0] < 1e-8
+    fault = "has one sample" if (job.layout.sizes[saturated] == 1).all() else "is fitted exactly by the covariates"
     reference = None if ref_batch is None else batch.find(ref_batch)
-    if reference is not None and sizes[reference] < 2:
-        raise ValueError(f"`ref_batch` {ref_batch!r} has one sample, and so no variance. Choose a larger batch.")
+    if reference is not None and saturated[reference]:
+        raise ValueError(f"`ref_batch` {ref_batch!r} {fault}, and so has no variance. Choose a larger batch.")
     if prior == "nonparametric" and job.genes.sum() > MAX_NONPARAMETRIC_GENES:
         raise ValueError(
             f"The non-parametric prior compares all pairs of genes, so its limit is {MAX_NONPARAMETRIC_GENES:,} "
             f"genes, and there are {job.genes.sum():,}. Use `prior='parametric'`, or `mask_var`."
         )
-    singles = [batch.levels[b] for b in np.flatnonzero(sizes == 1)]
-    if singles and not mean_only:
+    too_small = [batch.levels[b] for b in np.flatnonzero(saturated)]
+    if too_small and not mean_only:
         warn(
-            f"Batch {listing(singles)} of obs[{batch_key!r}] has one sample, so only the means are adjusted, in "
-            "every batch (`mean_only=True`). Drop that sample to adjust the variances too."
+            f"Batch {listing(too_small)} of obs[{batch_key!r}] {fault}, so only the means are adjusted, in "
+            "every batch (`mean_only=True`). Drop that batch to adjust the variances too."
         )
-    return CombatOptions(reference, bool(mean_only or singles), prior == "parametric")
+    return CombatOptions(reference, bool(mean_only or too_small), prior == "parametric")
 
 
 def _check_enough(fitted: Array) -> None:

@@ -38,7 +38,7 @@ def _test_reasons(record: Record, hypothesis: Hypothesis) -> list[str]:
     reasons = []
     if not np.isin(design.matrix[:, used], (0, 1)).all():
         reasons.append("the tested variable is continuous")
-    balanced = (np.count_nonzero(rows, axis=1) > 1) & np.isclose(rows.sum(axis=1), 0)
-    if balanced.any() or (hypothesis.joint and len(rows) > 1):
+    between_others = (np.count_nonzero(rows, axis=1) > 1) & np.isclose(rows.sum(axis=1), 0)
+    if between_others.all() if hypothesis.joint else between_others.any():
         reasons.append("it compares groups of which neither is the baseline")
     return reasons

@@ -1,0 +1,61 @@
+"""What the benchmarks share: timing, tables and R."""
+
+import shutil
+import subprocess
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+
+import combatcor as cc
+
+ROOT = Path(__file__).parents[1]
+
+
+def best_time(function, budget=3.0, most=25):
+    """Give the best of as many runs as fit in `budget` seconds (at least one), and the last result."""
+    times = []
+    while sum(times) < budget and len(times) < most:
+        result = None  # free the last result first
+        start = time.perf_counter()
+        result = function()
+        times.append(time.perf_counter() - start)
+    return min(times), result
+
+
+def show(title, header, rows):
+    """Print a Markdown table."""
+    lines = [header, ["---"] * len(header), *rows]
+    print(f"\n{title}\n", *("| " + " | ".join(map(str, line)) + " |" for line in lines), sep="\n", flush=True)
+
+
+def pvalues(adata, key="gls_de", group=None):
+    """Give a test's p-values in the order of the genes."""
+    return cc.get.de_table(adata, key, group=group).set_index("names")["pvals"].reindex(adata.var_names).to_numpy()
+
+
+def rates(p, is_de, level=0.05):
+    """Give the false positive rate and the power, in percent, over the genes tested."""
+    tested, is_de = ~np.isnan(p), np.asarray(is_de)
+    return 100 * np.mean(p[tested & ~is_de] < level), 100 * np.mean(p[tested & is_de] < level)
+
+
+def has_r(*packages):
+    code = "".join(f"library({name});" for name in packages)
+    return bool(shutil.which("Rscript")) and not subprocess.run(["Rscript", "-e", code], capture_output=True).returncode
+
+
+def run_r(code, values, obs):
+    """Run R with `y` (genes × samples) and `obs` defined, and give the numbers that it leaves in `result`."""
+    with tempfile.TemporaryDirectory() as folder:
+        np.ascontiguousarray(values, dtype=np.float64).tofile(f"{folder}/y")
+        obs.to_csv(f"{folder}/obs", index=False)
+        Path(folder, "run.R").write_text(
+            f'y <- matrix(readBin("y", "double", {values.size}), {values.shape[1]})\n'
+            f'obs <- read.csv("obs", stringsAsFactors = TRUE)\n{code}\nwriteBin(as.double(result), "result")\n'
+        )
+        done = subprocess.run(["Rscript", "run.R"], cwd=folder, capture_output=True, text=True)
+        if done.returncode:
+            raise RuntimeError(done.stderr)
+        return np.fromfile(f"{folder}/result")

@@ -1,0 +1,86 @@
+import numpy as np
+import pytest
+
+import combatcor as cc
+from combatcor._core import calibrated
+
+import textbook
+from helpers import close, corrected, ignoring, run, study
+
+
+@pytest.mark.parametrize("joint", [False, True])
+@pytest.mark.parametrize("awkward", [False, True])
+def test_agrees_with_the_textbook_version(joint, awkward, monkeypatch):
+    adata, rng = study(), np.random.default_rng(3)
+    adata.layers["w"] = rng.uniform(0.5, 2, adata.shape) if awkward else np.ones(adata.shape)
+    if awkward:
+        adata.X[rng.random(adata.shape) < 0.04] = np.nan
+    covariates = np.column_stack([adata.obs["dose"] == "d14", adata.obs["dose"] == "d21", adata.obs["age"]])
+    expected = textbook.calibrated(adata.X, adata.obs["batch"], covariates, np.eye(3)[: 1 + joint], adata.layers["w"])
+    corrected(adata, ["dose", "age"])
+
+    def ours():
+        options = {"joint": True} if joint else {"groups": "d14"}
+        result = run(adata, "dose", method="calibrated", weights="w" if awkward else None, **options)
+        return np.column_stack([result["scores"] ** (1 if joint else 2), result["df"]])
+
+    close(ours(), expected, 5e-3)  # the loops stop early
+    monkeypatch.setattr(calibrated, "_REFITS", 60)
+    monkeypatch.setattr(calibrated, "_TOLERANCE", 1e-12)
+    close(ours(), expected)
+
+
+def test_equals_moderated_one_step_when_batches_have_the_same_variance():
+    half = cc.datasets.simulate([[3, 4]], n_genes=200)
+    adata = cc.datasets.simulate([[3, 4], [3, 4]], n_genes=200)
+    adata.X = np.vstack([half.X, half.X + np.random.default_rng(0).normal(size=200)])
+    corrected(adata, "group")
+    columns = ["scores", "df", "pvals"]
+    close(
+        run(adata, "group", method="calibrated")[columns],
+        run(adata, "group", method="one_step", moderate=True)[columns],
+    )
+    close(
+        run(adata, "group", method="calibrated", moderate=False)[columns],
+        run(adata, "group", method="one_step")[columns],
+    )
+
+
+@pytest.mark.parametrize("design", ["unbalanced", "balanced", "johnson", "towfic", "tiny", "many"])
+@pytest.mark.parametrize("variance_effect", ["small", "large"])
+def test_holds_its_error_rate(design, variance_effect):
+    with ignoring("one sample"):
+        adata = corrected(cc.datasets.simulate(design, variance_effect=variance_effect, n_genes=40_000), "group")
+    p, is_de = run(adata, "group", method="calibrated")["pvals"], adata.var["is_de"]
+    assert 0.04 < np.mean(p[~is_de] < 0.05) < 0.06
+    assert np.mean(p[~is_de] < 0.001) < 0.002
+    assert np.mean(p[is_de] < 0.05) > np.mean(run(adata, "group", method="one_step")["pvals"][is_de] < 0.05) - 0.005
+
+
+@pytest.mark.parametrize("function", [cc.pp.combat_cor, cc.pp.remove_batch_effect])
+@pytest.mark.parametrize("batch", ["batch2", "batch3"])
+def test_a_gene_constant_in_one_batch_spoils_no_other(function, batch):
+    adata = cc.datasets.simulate(variance_effect="large", n_genes=1000)
+    expected = run(corrected(adata[:, 1:].copy(), "group", function), "group", method="calibrated")
+    adata.X[adata.obs["batch"] == batch, 0] = 0
+    result = run(corrected(adata, "group", function), "group", method="calibrated")
+    close(result["scores"][1:], expected["scores"], 0.01)  # one more gene in a thousand informs the priors
+    assert np.isfinite(result["pvals"]).all()
+
+
+@pytest.mark.parametrize("extra", [[1, 0, 0], [1, 0, 1]])
+def test_a_batch_with_no_residual_df_spoils_nothing(extra):
+    adata = cc.datasets.simulate([[5, 3, 0], [2, 6, 0], extra], n_genes=300)
+    without = adata[adata.obs["batch"] != "batch3"].copy()
+    with pytest.warns(UserWarning, match="'batch3'.*only the means"):
+        result = run(corrected(adata, "group"), "group", groups="treated", method="calibrated")
+    close(result["pvals"], run(corrected(without, "group"), "group", method="calibrated")["pvals"])
+
+
+def test_the_unit_of_the_weights_does_not_matter():
+    adata = corrected()
+    adata.layers["w"] = np.outer(adata.obs["weight"], np.full(40, 1e6))
+    close(
+        run(adata, method="calibrated", weights="w")["pvals"],
+        run(adata, method="calibrated", weights="weight")["pvals"],
+    )
