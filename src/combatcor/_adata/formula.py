@@ -46,6 +46,11 @@ def as_names(covariates: Covariates | None) -> list[str]:
     return list(dict.fromkeys(map(str, covariates)))
 
 
+def as_stored(covariates: Covariates | None) -> str | list[str]:
+    """Give covariates in a form that h5ad and zarr keep."""
+    return str(covariates) if is_formula(covariates) else as_names(covariates)
+
+
 def plain_term(column: Column) -> Term:
     return (Factor(column.name, (column,)),)
 

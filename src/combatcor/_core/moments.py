@@ -88,6 +88,9 @@ class Moments:
         mean = divide(dot(self.weight, self.y_mean), self.weight.sum(axis=0))
         return mean, self.yy.sum(axis=0) + dot(self.weight, (self.y_mean - mean) ** 2)
 
+    def gene_means(self) -> Array:
+        return np.where(self.count.any(axis=0), self.totals()[0], np.nan)
+
     def residual_ss(self, coef: Array) -> Array:
         """Sum the squared residuals of each batch and gene, given (p, G) coefficients."""
         explained = np.einsum("big,ig->bg", 2 * self.xy - batch_matvec(self.xx, coef), coef)

@@ -2,5 +2,6 @@
 
 from ._bladder import bladder
 from ._simulate import simulate
+from ._simulate_paired import simulate_paired
 
-__all__ = ["bladder", "simulate"]
+__all__ = ["bladder", "simulate", "simulate_paired"]

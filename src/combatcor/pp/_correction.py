@@ -11,7 +11,7 @@ from anndata import AnnData
 from .._adata import inspection, passes
 from .._adata.columns import read_mask
 from .._adata.design import Design, batch_design, build_design
-from .._adata.formula import Covariates, as_names, is_formula
+from .._adata.formula import Covariates, as_stored
 from .._adata.integrity import Checksums
 from .._adata.limits import MAX_DENSE_SAMPLES, check_memory
 from .._adata.matrix import Matrix, get_matrix
@@ -110,7 +110,7 @@ def prepare(
         )
     factors = dict.fromkeys(c.column for c in design.coefficients[design.n_nuisance :] if c.level)
     params = {
-        "covariates": covariates if is_formula(covariates) else as_names(covariates),
+        "covariates": as_stored(covariates),
         "reference": {
             "columns": list(factors),
             "levels": [design.sources[name].levels[0] for name in factors],

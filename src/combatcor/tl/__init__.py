@@ -2,5 +2,6 @@
 
 from ._diagnose import diagnose
 from ._gls_de import gls_de
+from ._pb_test import pb_test
 
-__all__ = ["diagnose", "gls_de"]
+__all__ = ["diagnose", "gls_de", "pb_test"]

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from .._adata.columns import read_mask
 from .._adata.covariance import edited_precision, read_sigma
-from .._adata.formula import Covariates, as_names, is_formula
+from .._adata.formula import Covariates, as_names, as_stored
 from .._adata.hypothesis import Hypothesis, build_hypothesis
 from .._adata.matrix import check_adata
 from .._adata.messages import check_option
@@ -136,7 +136,7 @@ def gls_de(
         "sigma_key": sigma_key,
         "key": key if source.record else None,
         "layer": key if source.record else layer,
-        "covariates": covariates if is_formula(covariates) else as_names(covariates),
+        "covariates": as_stored(covariates),
         "n_untested": count_untested(outcomes, adata.var_names, wanted, genes),
     }
     table = result_table(hypothesis.labels, outcomes, adata.var_names, genes, means, source.log2_factor)
@@ -211,7 +211,7 @@ def _fit(
 
     stored = source.read_moments(genes)
     moments = source.restore(stored) if method in (*ON_UNADJUSTED, "nygaard") else stored
-    means = np.where(stored.count.sum(axis=0) > 0, (stored if method == "nygaard" else moments).totals()[0], np.nan)
+    means = (stored if method == "nygaard" else moments).gene_means()
     if precision is not None:
         fit = solve(
             join_products([read_dense_products(source.matrix, source.design.layout(), precision, n_nuisance)], genes)
