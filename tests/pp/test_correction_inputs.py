@@ -60,13 +60,13 @@ def test_the_default_baseline_is_first_in_natural_order_and_is_logged(caplog):
 def test_odd_names_work_and_survive_saving(tmp_path, kind, covariates):
     adata = study()
     adata.obs["run [id]"] = adata.obs.pop("batch") + " / é"
-    adata.obs["class"] = adata.obs.pop("status").map({"control": "a-b (x)", "treated": "wt/KO [ü]"})
+    adata.obs["class"] = adata.obs.pop("status").map({"control": "a-b (x)", "treated": "wt/KO [ü] 1:2"})
     adata.obs["âge (y)"] = adata.obs.pop("age")
     expected = run(corrected(covariates=["status", "age"]))["pvals"]
     close(run(corrected(adata, covariates, batch_key="run [id]"), "class")["pvals"], expected)
     loaded = round_trip(adata, tmp_path, kind)
     pd.testing.assert_frame_equal(cc.get.de_table(loaded), cc.get.de_table(adata))
-    assert loaded.uns["gls_de"]["names"].dtype.names == ("wt/KO [ü]",)
+    assert loaded.uns["gls_de"]["names"].dtype.names == ("wt/KO [ü] 1;2",)
     close(run(loaded, "class")["pvals"], expected)
 
 

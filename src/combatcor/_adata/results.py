@@ -86,7 +86,9 @@ def _record_arrays(table: pd.DataFrame) -> dict[str, Any]:
     ranked = {}
     for label, rows in table.groupby(by, observed=True).indices.items():
         tested = rows[~np.isnan(values["pvals"][rows])]
-        field = ": ".join(label) if isinstance(label, tuple) else label
+        field = (" | ".join(label) if isinstance(label, tuple) else label).replace(":", ";")  # zarr refuses colons
+        while field in ranked:
+            field += "'"
         ranked[field] = tested[np.argsort(-values["scores"][tested], kind="stable")]
     longest = max(ranked.values(), key=len)
     arrays = {

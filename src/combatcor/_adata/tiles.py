@@ -86,10 +86,12 @@ def _strips(array: Array) -> list[slice]:
     return list(slices(n_columns, ceil(n_columns / count)))
 
 
-def blocks(shape: tuple[int, int], *, by_column: bool, show: bool) -> Iterator[tuple[slice, slice]]:
-    """Cut a matrix into whole rows or whole columns, in blocks small enough to be made dense."""
+def blocks(
+    shape: tuple[int, int], *, by_column: bool, show: bool, size: int | None = None
+) -> Iterator[tuple[slice, slice]]:
+    """Cut a matrix into whole rows or whole columns, by default in blocks small enough to be made dense."""
     length, other = shape[::-1] if by_column else shape
-    parts = list(slices(length, BLOCK // other))
+    parts = list(slices(length, (size or BLOCK) // other))
     for part in progress("Reading")(parts) if show else parts:
         yield (slice(0, other), part) if by_column else (part, slice(0, other))
 

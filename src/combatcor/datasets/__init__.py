@@ -2,6 +2,7 @@
 
 from ._bladder import bladder
 from ._simulate import simulate
+from ._simulate_cells import simulate_cells
 from ._simulate_paired import simulate_paired
 
-__all__ = ["bladder", "simulate", "simulate_paired"]
+__all__ = ["bladder", "simulate", "simulate_cells", "simulate_paired"]

@@ -3,5 +3,6 @@
 from ._diagnose import diagnose
 from ._gls_de import gls_de
 from ._pb_test import pb_test
+from ._pseudobulk_de import pseudobulk_de
 
-__all__ = ["diagnose", "gls_de", "pb_test"]
+__all__ = ["diagnose", "gls_de", "pb_test", "pseudobulk_de"]

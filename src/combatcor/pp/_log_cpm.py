@@ -1,0 +1,56 @@
+from typing import Literal
+
+from anndata import AnnData
+
+from .._adata.matrix import check_adata
+from .._adata.messages import check_number
+from .._adata.slots import check_target, store
+from .._core import counts as core
+from ._counts import libraries, read_counts
+
+
+def log_cpm(
+    adata: AnnData,
+    *,
+    layer: str | None = None,
+    normalization: Literal["tmm", "none"] | None = "tmm",
+    prior_count: float = 2,
+    key_added: str = "logcpm",
+    copy: bool = False,
+) -> AnnData | None:
+    """Turn counts into log2 counts per million, as edgeR's ``cpm(log=TRUE)`` does.
+
+    Filter the genes first, with :func:`filter_by_expr`. Where library sizes differ more than about
+    threefold, prefer :func:`voom`, whose weights allow for that.
+
+    Parameters
+    ----------
+    adata
+        Samples × genes, as counts.
+    layer
+        The layer of counts, in place of ``X``.
+    normalization
+        ``"tmm"`` (Robinson and Oshlack 2010), or ``"none"`` or None for the library size alone.
+    prior_count
+        What is added to each count, at the mean library size, to keep zeros finite.
+    key_added
+        The name under which the results are stored.
+    copy
+        Return a changed copy, and leave ``adata`` as it is.
+
+    Returns
+    -------
+    None, or the copy. This writes:
+
+    ``layers[key_added]``
+        Log2 CPM, as float64.
+    ``obsm[f"{key_added}_library"]``
+        Each library's ``size``, normalisation ``factor`` and ``effective_size``.
+    """
+    check_adata(adata)
+    check_target(adata, key_added, None, copy=copy)
+    prior_count = check_number("prior_count", prior_count)
+    counts = read_counts(adata, layer)
+    library = libraries(counts, adata.obs_names, normalization)
+    values = core.log_cpm(counts, library["effective_size"].to_numpy(), prior_count)
+    return store(adata, copy=copy, layers={key_added: values}, obsm={f"{key_added}_library": library})

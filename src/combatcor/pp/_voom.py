@@ -1,0 +1,78 @@
+from collections.abc import Sequence
+from typing import Literal
+
+import numpy as np
+from anndata import AnnData
+
+from .._adata.design import build_design
+from .._adata.matrix import check_adata
+from .._adata.slots import check_target, store
+from .._core import voom as core
+from .._core.arrays import Array
+from ._counts import libraries, read_counts
+
+_MIN_GENES = 10
+
+
+def voom(
+    adata: AnnData,
+    covariates: str | Sequence[str],
+    *,
+    layer: str | None = None,
+    normalization: Literal["tmm", "none"] | None = "tmm",
+    key_added: str = "voom",
+    copy: bool = False,
+) -> AnnData | None:
+    """Turn counts into log2 counts per million with a precision weight for each (Law et al. 2014).
+
+    Filter the genes first, with :func:`filter_by_expr`: many near-zero genes bend the trend. Pass the
+    weights to ``tl.gls_de(method="calibrated")`` or ``"one_step"``.
+
+    Parameters
+    ----------
+    adata
+        Samples × genes, as counts.
+    covariates
+        The whole model, the tested variable and the batch included: an ``obs`` column, a list of them,
+        or a formula that starts with ``~``. Write ``C(batch)`` for batches that are numbered.
+    layer
+        The layer of counts, in place of ``X``.
+    normalization
+        ``"tmm"`` (Robinson and Oshlack 2010), or ``"none"`` or None for the library size alone.
+    key_added
+        The name under which the results are stored.
+    copy
+        Return a changed copy, and leave ``adata`` as it is.
+
+    Returns
+    -------
+    None, or the copy. This writes:
+
+    ``layers[key_added]``, ``layers[f"{key_added}_weights"]``
+        Log2 CPM and the weights, as float64.
+    ``obsm[f"{key_added}_library"]``
+        Each library's ``size``, normalisation ``factor`` and ``effective_size``.
+    """
+    check_adata(adata)
+    check_target(adata, key_added, None, copy=copy)
+    counts, design = read_counts(adata, layer), build_design(adata, covariates)
+    if (n_seen := counts.any(axis=0).sum()) < _MIN_GENES:
+        raise ValueError(
+            f"voom's trend needs {_MIN_GENES} genes with counts, and there are {n_seen}. Use `pp.log_cpm`."
+        )
+    library = libraries(counts, adata.obs_names, normalization)
+    values, sd = core.voom(counts, library["effective_size"].to_numpy(), design.layout(), _lowess)
+    if not (sd > 1e-6).all():
+        raise ValueError(
+            "voom's trend falls to a variance of zero, because many genes do not vary. "
+            "Run `pp.filter_by_expr` first, and check for duplicated samples."
+        )
+    layers = {key_added: values, f"{key_added}_weights": sd**-2}
+    return store(adata, copy=copy, layers=layers, obsm={f"{key_added}_library": library})
+
+
+def _lowess(x: Array, y: Array) -> Array:
+    from statsmodels.nonparametric.smoothers_lowess import lowess
+
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return lowess(y, x, frac=0.5, it=3, delta=0.01 * np.ptp(x), is_sorted=True, return_sorted=False)
