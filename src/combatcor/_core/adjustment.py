@@ -50,6 +50,12 @@ class Adjustment:
                 tile += np.dot(features[part], terms)
                 out[batch.rows[part]] = tile
 
+    def restore(self, block: Array, layout: Layout) -> Array:
+        """Give the unadjusted values of an adjusted (n, G) block."""
+        added = np.empty(block.shape)
+        self.apply(np.zeros(block.shape), layout, added)
+        return (block - added) / self.scale[layout.codes]
+
     def adjust_sums(self, moments: Moments) -> Moments:
         """Give the sums that the adjusted data would have, without touching the data."""
         return self._map_sums(moments, self.scale, self.shift, np.ones(len(self.scale)))

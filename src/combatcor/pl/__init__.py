@@ -1,0 +1,11 @@
+"""Plots. Each takes the axes to draw on, or makes a figure, and returns the axes."""
+
+from ._design import design
+from ._error_rates import calibration, zeta
+from ._pca import pca
+from ._priors import priors
+from ._pvalues import pvalues
+from ._sigma import sigma
+from ._volcano import volcano
+
+__all__ = ["calibration", "design", "pca", "priors", "pvalues", "sigma", "volcano", "zeta"]

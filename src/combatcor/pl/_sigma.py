@@ -1,0 +1,69 @@
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from anndata import AnnData
+
+from .._adata.columns import Column, read_column
+from .._adata.matrix import dense
+from .._adata.record import load_record
+from .._adata.slots import kind_of
+from .._core.arrays import Array
+from .._core.sigma import dense_sigma
+from ._style import finish, label_ticks, panels, text
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+_MOST_SAMPLES = 1_000
+
+
+def sigma(adata: AnnData, key: str = "combat_cor", *, ax: Axes | None = None, show: bool = False) -> Axes:
+    """Plot the covariance Σ between samples, ordered by batch. The diagonal is grey, and off the scale.
+
+    Parameters
+    ----------
+    adata
+        Samples × genes. Of more than 1,000 samples, an evenly spaced selection is shown.
+    key
+        The ``key_added`` of a correction; or of :func:`combatcor.tl.pb_test`, to order by subject.
+    ax
+        The axes to draw on.
+    show
+        Call ``pyplot.show``.
+    """
+    from matplotlib import colormaps
+
+    matrix, blocks = _ordered_sigma(adata, key)
+    apart = np.ma.masked_array(matrix, np.eye(len(matrix), dtype=bool))
+    limit = max(float(np.abs(apart.filled(0)).max()), 1e-12)
+    (ax,) = panels(ax, 1)
+    image = ax.imshow(apart, cmap=colormaps["RdBu_r"].with_extremes(bad="0.7"), vmin=-limit, vmax=limit)
+    ax.figure.colorbar(image, ax=ax, label="covariance")
+    codes, starts, sizes = np.unique(blocks.values, return_index=True, return_counts=True)
+    for axis in (ax.xaxis, ax.yaxis):
+        label_ticks(axis, starts + (sizes - 1) / 2, [blocks.levels[code] for code in codes])
+    for edge in starts[1:] - 0.5 if len(starts) <= 25 else ():
+        ax.axhline(edge, color="black", linewidth=0.5)
+        ax.axvline(edge, color="black", linewidth=0.5)
+    ax.set(xlabel=text(blocks.name), title="Σ between samples")
+    return finish(ax, show)
+
+
+def _ordered_sigma(adata: AnnData, key: str) -> tuple[Array, Column]:
+    everyone, step = Column("", np.zeros(adata.n_obs, dtype=np.intp), ("",)), -(-adata.n_obs // _MOST_SAMPLES)
+    if kind_of(adata.uns.get(key)) == "test" and key in adata.obsp:
+        subject_key = adata.uns[key]["params"].get("subject_key")
+        blocks = everyone if subject_key is None else read_column(adata, subject_key, categorical=True)
+        rows = np.argsort(blocks.values, kind="stable")[::step]
+    else:
+        record = load_record(adata, key)
+        blocks = record.design.batch or everyone
+        rows = np.lexsort((*record.design.matrix.T[::-1], blocks.values))[::step]
+    if key in adata.obsp:
+        matrix = dense(adata.obsp[key])[np.ix_(rows, rows)]
+    else:
+        matrix = dense_sigma(record.design.layout().take(rows).full_matrix(), record.sigma_core)
+    return matrix, Column(blocks.name, blocks.values[rows], blocks.levels)
