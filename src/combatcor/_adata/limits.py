@@ -4,6 +4,7 @@ MAX_DENSE_SAMPLES = 5_000
 MAX_NONPARAMETRIC_GENES = 100_000
 MAX_BATCHES = 5_000
 MAX_COEFFICIENTS = 1_000
+MAX_TABLE_BYTES = 2 * 10**9
 
 
 def check_memory(n_bytes: float, what: str, advice: str) -> None:
