@@ -1,0 +1,191 @@
+import re
+import subprocess
+import sys
+
+import anndata as ad
+import pandas as pd
+import pytest
+
+import combatcor as cc
+from combatcor.cli import _commands, main
+
+from helpers import close, corrected, study
+
+FILES = ["adjusted.h5ad", "report.html", "results.tsv"]
+BULK = "run x.csv --samples s.csv --batch batch --groupby status --out out"
+
+
+@pytest.fixture(autouse=True)
+def _in_scratch(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def save(adata):
+    adata.to_df().T.to_csv("x.csv")
+    adata.obs.to_csv("s.csv")
+    return adata
+
+
+def check_results(adata, key="gls_de"):
+    found, expected = pd.read_csv("out/results.tsv", sep="\t"), cc.get.de_table(adata, key)
+    assert list(found) == list(expected)
+    assert found["names"].tolist() == expected["names"].tolist()
+    close(found.select_dtypes("number"), expected.select_dtypes("number"))
+    close(cc.get.de_table(ad.read_h5ad("out/adjusted.h5ad"), key)["pvals"], expected["pvals"])
+
+
+def report(tmp_path):
+    return re.sub(r"base64,[^\"]*", "", (tmp_path / "out/report.html").read_text(encoding="utf-8"))
+
+
+def test_demo(tmp_path, capsys):
+    assert main(["demo"]) == 0
+    adata, printed = corrected(cc.datasets.bladder()), capsys.readouterr().out
+    for method, name in (("naive", "naive test"), ("combat_cor", r"ComBat\+Cor")):
+        cc.tl.gls_de(adata, "status", method=method)
+        table = cc.get.de_table(adata)
+        assert re.search(rf"{name} +{(table['pvals_adj'] < 0.05).sum():,}\n", printed)
+    assert table["names"][0] in printed
+    assert sorted(path.name for path in (tmp_path / "combatcor-demo").iterdir()) == FILES
+    assert main(["demo", "--out", "combatcor-demo"]) == 1
+
+
+@pytest.mark.parametrize("method", ["combat_cor", "calibrated", "one_step", "nygaard", "naive"])
+def test_log_values(method):
+    adata = save(study())
+    assert (
+        main([*BULK.split(), "--method", method, "--covariates", "~ age", "--reference", "treated", "--no-report"]) == 0
+    )
+    function = cc.pp.remove_batch_effect if method == "nygaard" else cc.pp.combat_cor
+    cc.tl.gls_de(
+        corrected(adata, ["status", "age"], function, reference={"status": "treated"}), "status", method=method
+    )
+    check_results(adata)
+
+
+def test_counts_with_numbered_batches(tmp_path):
+    adata = cc.pp.pseudobulk(cc.datasets.simulate_cells(n_cell_types=1, n_genes=100), "sample")
+    save(
+        ad.AnnData(
+            adata.X, pd.DataFrame({"batch": adata.obs["batch"].cat.codes, "status": adata.obs["group"]}), adata.var
+        )
+    )
+    assert main([*BULK.split(), "--counts"]) == 0
+    cc.pp.filter_by_expr(adata, "group")
+    cc.pp.voom(adata, ["group", "batch"])
+    cc.tl.gls_de(corrected(adata, "group", layer="voom"), "group", method="calibrated", weights="voom_weights")
+    check_results(adata)
+    assert "Law et al. 2014. Genome" in report(tmp_path)
+    assert "not peer-reviewed" in report(tmp_path)
+
+
+def test_paired(tmp_path):
+    adata = save(cc.datasets.simulate_paired(6, 4, n_genes=50))
+    command = "run x.csv --samples s.csv --subject subject --weights weight --groupby group --out out"
+    assert main(command.split()) == 0
+    cc.tl.pb_test(adata, "group", subject_key="subject", weights="weight")
+    check_results(adata, "pb_test")
+    assert "Zhang et al. 2019" in report(tmp_path)
+    assert "Johnson" not in report(tmp_path)
+
+
+def test_cells(tmp_path):
+    adata = cc.datasets.simulate_cells(n_cell_types=2, n_cells=30, n_genes=100)
+    adata.write_h5ad("cells.h5ad")
+    command = "run cells.h5ad --sample-key sample --cell-type cell_type --batch batch --groupby group --out out"
+    assert main(command.split()) == 0
+    cc.tl.pseudobulk_de(adata, "group", sample_key="sample", cell_type_key="cell_type", batch_key="batch")
+    check_results(adata, "pseudobulk_de")
+    assert "type2: <b>Use" in report(tmp_path)
+    assert "fewer than 10 cells" in report(tmp_path)
+
+
+def test_the_report_is_whole_and_labels_stay_text(tmp_path, capsys):
+    adata = study()
+    adata.var_names = ["=1+1", "<script>x</script>", *adata.var_names[2:]]
+    adata.obs["status"] = adata.obs["status"].replace({"treated": "t<img src=x>"})
+    adata.obs["mg/l"] = 1
+    adata.X[:, 1] += 50 * (adata.obs["status"] == "control")
+    adata.X[:, 5] = 0
+    save(adata)
+    assert main(BULK.split()) == 0
+    html = report(tmp_path)
+    assert "&lt;script&gt;" in html
+    assert "<script" not in html
+    assert set(re.findall(r'<img src="?([^;>]*)', html)) == {"data:image/png"}
+    assert html.count("<img") == 8
+    for words in (
+        "1 of 40 genes were not tested",
+        "Use <code>--method",
+        "Li et al. 2023. Biostatistics",
+        f"combatcor {cc.__version__}",
+    ):
+        assert words in html
+    assert "warning: 1 of 40 genes" in capsys.readouterr().err
+    assert "'=1+1" in pd.read_csv("out/results.tsv", sep="\t")["names"].tolist()
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ("--batch btch", "Unknown obs column 'btch'"),
+        ("--samples absent.csv", "no file 'absent.csv'"),
+        ("--samples .", "directory"),
+        ("--reference none", "Unknown level"),
+        ("--covariates ~(age", "Cannot read the formula"),
+        ("--batch status", "confounded"),
+        ("--subject dose --method calibrated", "would ignore --subject"),
+        ("--cell-type dose", "needs --sample-key"),
+        ("--sample-key dose", "varies within"),
+        ("--counts --weights weight", "--weights is for log values"),
+        ("--layer raw", "Unknown layer"),
+        ("--out x.csv/sub", "must be a folder"),
+    ],
+)
+def test_a_mistake_gives_one_line_and_no_output(change, message, tmp_path, capsys):
+    save(study())
+    assert main([*BULK.split(), *change.split()]) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert line.startswith("combatcor: error: ")
+    assert message in line
+    assert not (tmp_path / "out").exists()
+
+
+def test_nothing_is_replaced_without_force_or_by_a_failed_run(tmp_path, monkeypatch):
+    def contents():
+        return {path.name: path.read_bytes() for path in (tmp_path / "out").iterdir()}
+
+    def full_disk(adata, path):
+        path.write_bytes(b"half")
+        raise OSError("No space left on device")
+
+    save(study())
+    command = [*BULK.split(), "--no-report"]
+    assert main(command) == 0
+    before = contents()
+    assert main([*command, "--method", "naive"]) == 1
+    with monkeypatch.context() as patch:
+        patch.setattr(_commands, "write_data", full_disk)
+        assert main([*command, "--method", "naive", "--force"]) == 1
+    assert contents() == before
+    assert main([*command, "--method", "naive", "--force"]) == 0
+    assert contents()["results.tsv"] != before["results.tsv"]
+
+
+def imported(*arguments):
+    done = subprocess.run([sys.executable, "-X", "importtime", *arguments], capture_output=True, text=True, check=True)
+    return done.stdout, {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
+
+
+@pytest.mark.parametrize(("option", "answer"), [("--help", "demo"), ("--version", cc.__version__)])
+def test_help_answers_without_anndata(option, answer):
+    printed, modules = imported("-m", "combatcor", option)
+    assert answer in printed
+    assert "argparse" in modules
+    assert not modules & {"anndata", "numpy"}
+
+
+def test_importing_loads_neither_scanpy_nor_matplotlib():
+    modules = imported("-c", "import combatcor as cc; cc.pp, cc.tl, cc.pl, cc.get, cc.io, cc.datasets")[1]
+    assert "anndata" in modules
+    assert not modules & {"scanpy", "matplotlib", "statsmodels", "formulaic"}
