@@ -92,6 +92,7 @@ def test_a_sheet_in_another_order_with_extra_rows(tmp_path):
 @pytest.mark.parametrize(
     "names",
     [
+        ["001", "123-1", "S 3", "É4"],
         ["X001", "X123.1", "s.3", "é4"],
         [f"/data/run 1/{name}.bam" for name in SAMPLES],
         [f"C:\\star\\{name}_Aligned.sortedByCoord.out.bam" for name in SAMPLES],
@@ -167,6 +168,9 @@ def test_thousands_marks(tmp_path):
         ),
         (None, SHEET.assign(other=SAMPLES[::-1]).to_csv(), "sample_column"),
         (None, SHEET.to_csv().replace("age", "batch"), "several columns called 'batch'"),
+        (None, SHEET.assign(group=["wt.", "wt", "a", "a"]).to_csv(), "'wt.' and 'wt' differ only"),
+        (None, SHEET.to_csv().replace("é", "").replace("None", "контроль").encode("cp1251"), "`encoding`"),
+        (None, SHEET.to_csv().encode() + b"x,3,\xe9,1", "`encoding`"),
         ("", None, "empty"),
         ("just some words\n", None, "no rows"),
         (gzip.compress(TABLE.to_csv().encode())[:-20], None, "cut short"),

@@ -83,7 +83,7 @@ def _find(names: Sequence[str], known: Sequence[str]) -> tuple[int, ...]:
     exact = {name: row for row, name in enumerate(known) if name}
     rewritten: dict[str, int] = {}
     for name, row in exact.items():
-        for form in {_as_r_writes(name), _SUFFIX.sub("", name)}:
+        for form in {_as_r_writes(name), _SUFFIX.sub("", name), name.casefold()}:
             rewritten[form] = -1 if form in rewritten else row  # never choose between two samples
 
     def find(name: str) -> int:
@@ -99,7 +99,7 @@ def _forms(name: str) -> Iterator[str]:
     if _SUFFIX.search(name):
         *folders, file = re.split(r"[/\\]", name)
         yield from (file, file.rsplit(".", 1)[0], _SUFFIX.sub("", file), *folders[-1:])
-    yield _as_r_writes(name)
+    yield from (_as_r_writes(name), name.casefold())
 
 
 def _as_r_writes(name: str) -> str:

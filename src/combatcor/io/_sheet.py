@@ -1,6 +1,7 @@
 """The sample sheet."""
 
 import re
+import unicodedata
 from collections.abc import Collection
 from pathlib import Path
 
@@ -58,9 +59,10 @@ def _convert(cells: pd.Series, where: str, delimiter: str, decimal: str | None) 
             )
     spellings: dict[str, str] = {}
     for level in present.unique():
-        if (other := spellings.setdefault(" ".join(level.casefold().split()), level)) != level:
+        plain = " ".join(unicodedata.normalize("NFKC", level).casefold().rstrip(".").split())
+        if (other := spellings.setdefault(plain, level)) != level:
             raise ValueError(
-                f"In {where}, the levels {other!r} and {level!r} differ only in case or spacing. "
+                f"In {where}, the levels {other!r} and {level!r} differ only in case, spacing or a full stop. "
                 "Spell them alike, or give them names that differ clearly."
             )
     return _categories(cells)

@@ -6,6 +6,7 @@ import csv
 import gzip
 import io
 import lzma
+import re
 import unicodedata
 import zipfile
 import zlib
@@ -25,7 +26,9 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
-_SAVE_AS = "Save the table as CSV, TSV or xlsx."
+#: Runs of high bytes are another script, and a UTF-8 letter in a file that is not UTF-8 means a mixture.
+_NOT_CP1252 = re.compile(rb"[\x80-\x9f\xa1-\xff]{4}|[\x80-\xbf][\x80-\x9f\xa1-\xff]{2}|\xc3[\x80-\xbf]")
+_SAVE_AS = "Save the table as xlsx, or as CSV or TSV in UTF-8."
 
 
 def read_lines(path: Path, encoding: str | None) -> list[str]:
@@ -74,9 +77,9 @@ def _decode(data: bytes, path: Path, encoding: str | None) -> str:
             continue
         except LookupError:
             raise ValueError(f"Unknown `encoding` {name!r}. Try 'utf-8', 'cp1252' or 'mac_roman'.") from None
-        if "\0" not in text:
+        if "\0" not in text and not (name == "cp1252" and encoding is None and _NOT_CP1252.search(data)):
             return text
-    raise ValueError(f"{path} is not text in a known encoding. {_SAVE_AS} Or name its `encoding`.")
+    raise ValueError(f"{path} is not text in a known encoding. {_SAVE_AS} Or name its `encoding` (--encoding).")
 
 
 def _workbook_as_csv(data: bytes, path: Path) -> str:
