@@ -6,6 +6,7 @@ from typing import Any
 
 from anndata import AnnData, ImplicitModificationWarning
 
+from .matrix import is_lazy
 from .messages import unknown
 
 FORMAT_VERSION = 1
@@ -43,7 +44,16 @@ def read_entry(adata: AnnData, key: str, kind: str) -> Mapping[str, Any]:
             f"{unknown('key', key, others) if others else f'There is no {kind} in uns[{key!r}].'} "
             f"Run {_MAKERS[kind]} first, and again after `anndata.concat`."
         )
-    return entry
+    return _loaded(entry)
+
+
+def _loaded(value: Any) -> Any:
+    """Load what ``read_lazy`` left on disk."""
+    if hasattr(value, "to_memory"):
+        return value.to_memory()
+    if isinstance(value, Mapping):
+        return {name: _loaded(part) for name, part in value.items()}
+    return value.compute(scheduler="synchronous") if is_lazy(value) else value
 
 
 def check_target(adata: AnnData, key: str, kind: str | None, *, copy: bool) -> None:

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._adata.columns import Column, in_memory
+from .._adata.columns import Column
 from .._adata.slots import read_entry
 
 
@@ -43,7 +43,7 @@ def de_table(adata: AnnData, key: str = "gls_de", *, group: str | Sequence[str] 
     ``cell_type``
         Only from :func:`combatcor.tl.pseudobulk_de`, which sorts and adjusts within each cell type.
     """
-    table = in_memory(read_entry(adata, key, "test")["table"]).reset_index(drop=True)
+    table = read_entry(adata, key, "test")["table"].reset_index(drop=True)
     if group is None:
         return table.copy()
     groups = Column("group", table["group"].cat.codes.to_numpy(), tuple(table["group"].cat.categories))

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._adata.columns import in_memory
 from .._adata.slots import read_entry
 from .._core.arrays import Array
 
@@ -98,8 +97,8 @@ def diagnosis(adata: AnnData, key: str = "diagnose") -> _Diagnosis:
         effective_n=float(entry["effective_n"]),
         mean_effect=float(entry["mean_effect"]),
         variance_effect=float(entry["variance_effect"]),
-        methods=in_memory(entry["methods"]).set_index("method"),
-        zeta=in_memory(entry["zeta"]).set_index("zeta"),
+        methods=entry["methods"].set_index("method"),
+        zeta=entry["zeta"].set_index("zeta"),
         recommendation=str(entry["recommendation"]),
         reason=str(entry["reason"]),
         paper=str(entry["paper"]),

@@ -106,6 +106,7 @@ def gls_de(
     check_adata(adata)
     _check_method(method, weights, sigma_key, key)
     check_target(adata, key_added, "test", copy=copy)
+    own_precision = None if sigma_key is None else read_sigma(adata, sigma_key)[1]
     moderate = method == "calibrated" if moderate is None else bool(moderate)
     wanted = read_mask(adata, mask_var)
     source = _source(adata, groupby, method, sigma_key, layer, covariates, key)
@@ -116,7 +117,7 @@ def gls_de(
 
     restores = source.record is not None and method in ON_UNADJUSTED
     genes = wanted if restores or source.adjusted is None else wanted & source.adjusted
-    model, means = _fit(source, genes, method, moderate, weights, sigma_key)
+    model, means = _fit(source, genes, method, moderate, weights, own_precision)
     outcomes = run_tests(model, hypothesis.contrasts, joint=hypothesis.joint)
     if method == "combat_cor" and source.record is not None:
         warn_if_liberal(source.record, hypothesis)
@@ -199,14 +200,11 @@ def _check_design(source: Source, hypothesis: Hypothesis, method: str) -> None:
 
 
 def _fit(
-    source: Source, genes: Array, method: str, moderate: bool, weights: str | None, sigma_key: str | None
+    source: Source, genes: Array, method: str, moderate: bool, weights: str | None, precision: Array | None
 ) -> tuple[Model, Array]:
     """Fit the masked genes, and give the mean of every gene's tested values."""
     record, n_nuisance = source.record, source.design.n_nuisance
-    precision = None
-    if sigma_key is not None:
-        precision = read_sigma(source.adata, sigma_key)[1]
-    elif method == "combat_cor" and record is not None:
+    if method == "combat_cor" and record is not None:
         precision = edited_precision(source.adata, record)
 
     stored = source.read_moments(genes)

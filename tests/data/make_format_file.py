@@ -1,0 +1,21 @@
+"""Save a small file in the current format. Run it once for each new ``format_version``."""
+
+from pathlib import Path
+
+import combatcor as cc
+
+cells = cc.datasets.simulate_cells([[5, 3], [4, 4], [3, 5]], n_cell_types=1, n_cells=400, n_genes=12, paired=True)
+cc.tl.pseudobulk_de(cells, "group", sample_key="sample", cell_type_key="cell_type", batch_key="batch")
+adata = cc.pp.pseudobulk(cells, "sample")
+adata.uns["pseudobulk_de"] = cells.uns["pseudobulk_de"]
+cc.pp.voom(adata, ["group", "batch"])
+cc.pp.combat_cor(adata, "batch", covariates="group", layer="voom")
+cc.pp.remove_batch_effect(adata, ["batch", "n_cells"], covariates="group", layer="voom", key_added="anova")
+cc.tl.gls_de(adata, "group")
+cc.tl.pb_test(adata, "group", subject_key="donor", layer="voom")
+cc.tl.diagnose(adata, "group", n_genes=1000)
+
+path = Path(__file__).parent / "formats" / f"version_{adata.uns['combat_cor']['format_version']}.h5ad"
+if path.exists():
+    raise SystemExit(f"{path} exists, and stands for what users have stored. Do not replace it.")
+adata.write_h5ad(path)
