@@ -1,16 +1,19 @@
 """What the benchmarks share: timing, tables and R."""
 
+import multiprocessing
 import shutil
 import subprocess
 import tempfile
+import threading
 import time
+import tracemalloc
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
+import psutil
 
 import combatcor as cc
-
-ROOT = Path(__file__).parents[1]
 
 
 def best_time(function, budget=3.0, most=25):
@@ -59,3 +62,41 @@ def run_r(code, values, obs):
         if done.returncode:
             raise RuntimeError(done.stderr)
         return np.fromfile(f"{folder}/result")
+
+
+def peak_memory(function):
+    """Give the most bytes that a call holds at once, beyond what was held before it.
+
+    tracemalloc sees NumPy's arrays exactly, and the growth of the resident set sees native code too.
+    """
+    process, finished = psutil.Process(), threading.Event()
+    resident = [process.memory_info().rss]
+
+    def watch():
+        while not finished.wait(0.002):
+            resident.append(process.memory_info().rss)
+
+    watcher = threading.Thread(target=watch)
+    tracemalloc.start()
+    watcher.start()
+    try:
+        function()
+    finally:
+        finished.set()
+        watcher.join()
+    traced = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return max(traced, max(resident) - resident[0])
+
+
+def in_new_process(function, *arguments):
+    """Run a function in a new interpreter. Give its result, its seconds and the process's peak resident GB."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_measured, function, *arguments).result()
+
+
+def _measured(function, *arguments):
+    start = time.perf_counter()
+    result = function(*arguments)
+    peak = next(line for line in Path("/proc/self/status").read_text().splitlines() if line.startswith("VmHWM"))
+    return result, time.perf_counter() - start, int(peak.split()[1]) * 1024 / 1e9
