@@ -5,6 +5,7 @@ python benchmarks/error_rates.py
 
 import itertools
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -126,22 +127,39 @@ def further_designs():
     show("Further designs, with small mean effects and small (S) or large (L) variance effects", header, rows)
 
 
+def unequal_shares(cancers, batches, random):
+    labels = np.zeros(cancers.n_obs, dtype=int)
+    for rows, share in zip(batches, (0.2, 0.5, 0.8), strict=True):
+        labels[random.choice(rows, round(share * len(rows)), replace=False)] = 1
+    cancers.obs["group"] = labels
+    return cancers
+
+
+def random_pairs(cancers, batches, random, count):
+    pairs = np.vstack([random.permutation(rows)[: len(rows) // 2 * 2].reshape(-1, 2) for rows in batches])
+    adata = cancers[random.permutation(pairs)[:count].ravel()].copy()
+    adata.obs["batch"], adata.obs["group"] = np.divmod(np.arange(2 * count), 2)
+    return adata
+
+
 def real_nulls(draws=200):
-    """Label the real cancers at random, in a share that differs by batch."""
-    adata = cc.datasets.bladder()
-    adata = adata[adata.obs["status"] == "cancer"].copy()
-    random, methods, found = np.random.default_rng(0), ("naive", "combat_cor", "one_step", "calibrated"), []
-    for _ in range(draws):
-        labels = np.zeros(adata.n_obs, dtype=int)
-        for rows, share in zip(
-            adata.obs.groupby("batch", observed=True).indices.values(), (0.2, 0.5, 0.8), strict=True
-        ):
-            labels[random.choice(rows, round(share * len(rows)), replace=False)] = 1
-        adata.obs["group"] = labels
-        cc.pp.combat_cor(adata, "batch", covariates="group")
-        found.append([100 * np.mean(run_gls(adata, method=method) < 0.05) for method in methods])
-    row = [f"{m:.1f} ± {s / np.sqrt(draws):.1f}" for m, s in zip(np.mean(found, 0), np.std(found, 0), strict=True)]
-    show(f"Bladder cancers with random labels: false positive rate, %, mean ± SE of {draws} draws", methods, [row])
+    """Label the real cancers at random, within their batches."""
+    cancers = cc.datasets.bladder()
+    cancers = cancers[cancers.obs["status"] == "cancer"].copy()
+    batches = list(cancers.obs.groupby("batch", observed=True).indices.values())
+    designs = {"All 40; 20, 50 and 80% of a batch labelled": unequal_shares}
+    designs |= {f"{count} pairs, each a batch": partial(random_pairs, count=count) for count in (3, 10)}
+    methods, rows = ("naive", "combat_cor", "one_step", "calibrated"), []
+    for name, draw in designs.items():
+        random, found = np.random.default_rng(0), []
+        for _ in range(draws):
+            adata = draw(cancers, batches, random)
+            cc.pp.combat_cor(adata, "batch", covariates="group")
+            found.append([100 * np.mean(run_gls(adata, method=method) < 0.05) for method in methods])
+        errors = np.std(found, axis=0) / np.sqrt(draws)
+        rows.append([name, *map("{:.1f} ± {:.1f}".format, np.mean(found, axis=0), errors)])
+    title = f"Real bladder cancers with random labels: false positive rate, %, mean ± SE of {draws} draws"
+    show(title, ["Design", *methods], rows)
 
 
 def chained_groups():
@@ -160,7 +178,7 @@ def chained_groups():
 
 
 if __name__ == "__main__":
-    warnings.filterwarnings("ignore", "ComBat.Cor is anti|.*has one sample")
+    warnings.filterwarnings("ignore", "ComBat.Cor is anti|.*has one sample|.*not tested")
     paper_table("unbalanced", 0)
     paper_table("balanced", len(CELLS))
     further_designs()

@@ -103,19 +103,28 @@ def calibrated(values, batch, covariates, contrast, weights):
         squares = member.T @ (weights[seen, g] * (y - x @ solver @ y) ** 2)
         influence = contrast @ solver
         parts = [influence * (rows / w) @ influence.T for rows in member.T]
-        return squares, member.T @ (1 - np.diag(x @ solver)), influence @ y, parts
+        residual = annihilator(x * np.sqrt(w)[:, None])
+        df = member.T @ np.diag(residual)
+        return squares, df, df**2 / np.diag(member.T @ residual**2 @ member), influence @ y, parts
 
     def log_variances(k):
-        squares, df = np.array([fit(g, 1 / k)[:2] for g in genes]).transpose(1, 0, 2)
-        return np.log(squares / df) - special.digamma(df / 2) + np.log(df / 2), squares, df
+        squares, df, shape = np.array([fit(g, 1 / k)[:3] for g in genes]).transpose(1, 0, 2)
+        return np.log(squares / df) - special.digamma(shape / 2) + np.log(shape / 2), squares, df, shape
+
+    def excess(logs, u):
+        spread = np.sum(u * (logs - np.average(logs, axis=1, weights=u, keepdims=True)) ** 2)
+        return max((spread - u.size + len(u)) / np.sum(u.sum(1) - (u**2).sum(1) / u.sum(1)), 0)
 
     k = np.ones(z.shape[1])
-    for _ in range(50):
-        k = np.exp(log_variances(k)[0].mean(axis=0))
-    logs, squares, df = log_variances(k)
-    logs, u = logs - np.log(k), 1 / special.polygamma(1, df / 2)
-    spread = np.sum(u * (logs - np.average(logs, axis=1, weights=u, keepdims=True)) ** 2)
-    d0 = inverse_trigamma_df((spread - len(u) * (len(k) - 1)) / np.sum(u.sum(1) - (u**2).sum(1) / u.sum(1)))
+    for _ in range(20):
+        logs, _, df, shape = log_variances(k)
+        k = np.exp(logs.mean(axis=0))
+    noise = special.polygamma(1, shape.mean(axis=0) / 2) / 30 * (shape.mean(axis=0) / df.mean(axis=0)) ** 2
+    between = excess(np.log(k)[None], 1 / noise[None])
+    k = (k / stats.gmean(k, weights=1 / (between + noise))) ** (between / (between + noise))
+    logs, squares, df, shape = log_variances(k)
+    d0 = inverse_trigamma_df(excess(logs - logs.mean(axis=0), 1 / special.polygamma(1, shape / 2)))
+    assert between > 0
     assert np.isfinite(d0)
 
     def alternate(squares, df, d1, s2):
@@ -131,8 +140,8 @@ def calibrated(values, batch, covariates, contrast, weights):
     s2, result = np.exp(e.mean() + special.digamma(d1 / 2) - np.log(d1 / 2)), []
     for g in genes:
         lam = np.ones(len(k))
-        for _ in range(20):
-            squares, df, effect, parts = fit(g, lam / k)
+        for _ in range(40):
+            squares, df, _, effect, parts = fit(g, lam / k)
             tau, lam = alternate(squares, df, d1, s2)
         a, share = d0 / (d0 + df), np.array([np.trace(np.linalg.solve(sum(parts), p)) for p in parts]) / len(effect)
         covariance = sum(parts) / tau * (1 + 2 * np.sum(share * (1 - share) / (d0 + df)))

@@ -12,6 +12,7 @@ from helpers import close, corrected, ignoring, run, study
 @pytest.mark.parametrize("awkward", [False, True])
 def test_agrees_with_the_textbook_version(joint, awkward, monkeypatch):
     adata, rng = study(), np.random.default_rng(3)
+    adata.X[adata.obs["batch"] == "b2"] *= 1.5
     adata.layers["w"] = rng.uniform(0.5, 2, adata.shape) if awkward else np.ones(adata.shape)
     if awkward:
         adata.X[rng.random(adata.shape) < 0.04] = np.nan
@@ -25,7 +26,7 @@ def test_agrees_with_the_textbook_version(joint, awkward, monkeypatch):
         return np.column_stack([result["scores"] ** (1 if joint else 2), result["df"]])
 
     close(ours(), expected, 5e-3)  # the loops stop early
-    monkeypatch.setattr(calibrated, "_REFITS", 60)
+    monkeypatch.setattr(calibrated, "_MAX_STEPS", 100)
     monkeypatch.setattr(calibrated, "_TOLERANCE", 1e-12)
     close(ours(), expected)
 
@@ -84,3 +85,31 @@ def test_the_unit_of_the_weights_does_not_matter():
         run(adata, method="calibrated", weights="w")["pvals"],
         run(adata, method="calibrated", weights="weight")["pvals"],
     )
+
+
+def test_two_pairs_cannot_tell_the_batch_variances_apart_and_get_equal_ones():
+    adata = corrected(cc.datasets.simulate([[1, 1], [1, 1]], n_genes=500), "group")
+    adata.layers["w"] = np.outer([1, 2, 9, 5], np.random.default_rng(0).uniform(1, 2, 500))
+    ours, limma = (run(adata, "group", method=m, weights="w", moderate=True) for m in ("calibrated", "one_step"))
+    close(ours[["scores", "df"]], limma[["scores", "df"]])
+
+
+def test_a_pair_that_lies_between_the_others_does_not_take_over():
+    adata = cc.datasets.simulate([[1, 1]] * 3, variance_effect="none", de_fraction=0, n_genes=5000)
+    adata.X[2:4] = 0.45 * adata.X[:2] + 0.55 * adata.X[4:]
+    corrected(adata, "group")
+    ours, limma = (run(adata, "group", method=m, moderate=True)["se"] for m in ("calibrated", "one_step"))
+    assert np.median(ours / limma) > 0.8
+
+
+@pytest.mark.parametrize("n_pairs", [3, 7])
+def test_holds_its_level_on_pairs_of_real_correlated_samples(n_pairs):
+    bladder, rng, rates = cc.datasets.bladder(), np.random.default_rng(0), []
+    cancers = np.flatnonzero((bladder.obs["status"] == "cancer") & (bladder.obs["batch"] == "5"))
+    for _ in range(200):
+        adata = bladder[rng.permutation(cancers)[: 2 * n_pairs], :500].copy()
+        adata.obs["batch"], adata.obs["status"] = np.divmod(np.arange(2 * n_pairs), 2)
+        rates.append(
+            np.mean(run(corrected(adata, function=cc.pp.remove_batch_effect), method="calibrated")["pvals"] < 0.05)
+        )
+    assert 0.035 < np.mean(rates) < 0.06

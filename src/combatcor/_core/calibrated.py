@@ -15,9 +15,12 @@ from .moderation import VariancePrior, df_of_log_variance, fit_prior, log_bias, 
 from .moments import Moments
 
 _MIN_CELL_DF = 0.05
+#: The share of its residual df at equal weights that a batch must keep.
+_KEPT_DF = 0.75
+#: Genes are correlated, so a mean over them is as noisy as one over about this many independent genes.
+_INDEPENDENT_GENES = 30
 _MAX_STEPS = 30
 _TOLERANCE = 1e-4
-_REFITS = 4
 
 
 @dataclass(frozen=True)
@@ -29,12 +32,15 @@ class _Cells:
     squares: Array
     df: Array
 
-    def log_variances(self, moments: Moments) -> tuple[Array, Array]:
-        """Give unbiased log variances, zero where a cell has nothing to say, and flag those that have."""
-        usable = (self.df > _MIN_CELL_DF) & (self.squares > 1e-14 * moments.yy)
-        usable &= self.fit.variance > 0
+    def log_variances(self, moments: Moments) -> tuple[Array, Array, Array]:
+        """Give unbiased log variances, a mask of the cells that have one, and the df of their χ² shape."""
+        usable = (self.df > _MIN_CELL_DF) & (self.squares > 1e-14 * moments.yy) & (self.fit.variance > 0)
         df = np.maximum(self.df, _MIN_CELL_DF)
-        return (np.log(np.where(usable, self.squares, 1) / df) - log_bias(df)) * usable, usable
+        # Satterthwaite's df. A batch of two has less than one residual df, but its SS is still a multiple of χ²₁.
+        hat = np.einsum("ijg,bjkg->bikg", self.fit.unscaled, moments.xx) * self.precision[:, None, None]
+        lost = np.einsum("biig->bg", hat) - np.einsum("bijg,bjig->bg", hat, hat)
+        shape = np.maximum(divide(df**2, df - lost), 1)
+        return (np.log(np.where(usable, self.squares, 1) / df) - log_bias(shape)) * usable, usable, shape
 
 
 def _fit_cells(moments: Moments, precision: Array) -> _Cells:
@@ -46,32 +52,48 @@ def _fit_cells(moments: Moments, precision: Array) -> _Cells:
     return _Cells(fit, precision, squares, df)
 
 
-def _batch_factors(moments: Moments) -> _Cells:
-    """Find k, with a geometric mean of 1, and return the fit at precisions 1/k."""
+def _batch_factors(moments: Moments) -> tuple[Array, Array]:
+    """Give log k as the genes show it, and shrunk for use as weights."""
     log_k = np.zeros(len(moments.count))
+    cells = _fit_cells(moments, np.ones((len(log_k), 1)))
+    least_df = _KEPT_DF * cells.df.mean(axis=1)
     for _ in range(_MAX_STEPS):
-        cells = _fit_cells(moments, np.exp(-log_k)[:, None])
-        logs, usable = cells.log_variances(moments)
+        logs, usable, shape = cells.log_variances(moments)
         known = usable.any(axis=1)
-        if not known.any():
+        if known.sum() < 2:
+            return log_k, log_k
+        steps = divide(logs.sum(axis=1), usable.sum(axis=1))[known] - log_k[known]
+        # The more weight a small batch gets, the closer the fit follows it, and the smaller its variance looks.
+        shortfall = np.log(least_df[known] / cells.df.mean(axis=1)[known])
+        steps = np.maximum(steps - steps.mean(), shortfall)
+        if np.ptp(steps) < _TOLERANCE:
             break
-        means = divide(logs.sum(axis=1), usable.sum(axis=1))
-        previous, log_k = log_k, np.where(known, means - means[known].mean(), 0)
-        if np.abs(log_k - previous).max() < _TOLERANCE:
-            break
-    return cells
+        log_k[known] += steps - steps.mean()
+        cells = _fit_cells(moments, np.exp(-log_k)[:, None])
+
+    noise = (log_variance(shape.mean(axis=1)) / np.clip(usable.sum(axis=1), 1, _INDEPENDENT_GENES))[known]
+    noise *= (shape.mean(axis=1)[known] / cells.df.mean(axis=1)[known]) ** 2  # the feedback above amplifies it
+    between = _excess_variance(log_k[known, None], 1 / noise[:, None])
+    centre = np.average(log_k[known], weights=1 / (between + noise))
+    shrunk = np.zeros_like(log_k)
+    shrunk[known] = (log_k[known] - centre) * between / (between + noise)
+    return log_k, shrunk
 
 
 def _interaction_df(moments: Moments, cells: _Cells) -> float:
     """Find d₀ from the spread of a gene's log variances over batches, beyond what sampling explains."""
-    logs, usable = cells.log_variances(moments)
-    logs += np.log(cells.precision)
-    weights = usable / log_variance(np.maximum(cells.df, _MIN_CELL_DF))
+    logs, usable, shape = cells.log_variances(moments)
+    logs -= divide(logs.sum(axis=1), usable.sum(axis=1))[:, None]
+    return df_of_log_variance(_excess_variance(logs, usable / log_variance(shape)))
+
+
+def _excess_variance(values: Array, weights: Array) -> float:
+    """Estimate the variance within the columns of (B, G) values, less their sampling variances, 1/weights."""
     total = weights.sum(axis=0)
-    spread = np.sum(weights * (logs - divide(dot(weights, logs), total)) ** 2)
-    sampling = np.maximum(usable.sum(axis=0) - 1, 0).sum()
+    spread = np.sum(weights * (values - divide(dot(weights, values), total)) ** 2)
+    sampling = np.maximum(np.count_nonzero(weights, axis=0) - 1, 0).sum()
     gain = np.sum(total - divide(dot(weights, weights), total))
-    return df_of_log_variance((spread - sampling) / gain) if sampling else np.inf
+    return max(float((spread - sampling) / gain), 0.0) if sampling else 0.0
 
 
 @dataclass(frozen=True)
@@ -79,7 +101,7 @@ class CalibratedFit:
     moments: Moments
     cells: _Cells
     variance: Array  # (G,): 1/τ, NaN for genes that cannot be tested
-    batch_factors: Array  # (B,): k
+    batch_factors: Array  # (B,): k, before shrinkage
     interaction_df: float  # d₀
     prior: VariancePrior  # d₁ and s₀²
 
@@ -123,14 +145,18 @@ def _gene_variance(cells: _Cells, base: Array, d0: float, prior: VariancePrior) 
 
 
 def fit_calibrated(moments: Moments, *, moderate: bool = True) -> CalibratedFit:
-    cells = _batch_factors(moments)
-    base, d0 = cells.precision, _interaction_df(moments, cells)
+    log_k, shrunk = _batch_factors(moments)
+    base = np.exp(-shrunk)[:, None]
+    cells = _fit_cells(moments, base)
+    d0 = _interaction_df(moments, cells)
     prior = VariancePrior(0.0, 1.0)
     if moderate:
         pooled_df = dot(1 - cells.df / (d0 + cells.df), cells.df)
         prior = fit_prior(_gene_variance(cells, base, d0, prior)[0], np.broadcast_to(pooled_df, moments.n_genes))
     variance, interaction = _gene_variance(cells, base, d0, prior)
-    for _ in range(_REFITS if np.isfinite(d0) else 0):
+    for _ in range(_MAX_STEPS):
+        if np.abs(interaction * base / cells.precision - 1).max() < 10 * _TOLERANCE:
+            break
         cells = _fit_cells(moments, interaction * base)
         variance, interaction = _gene_variance(cells, base, d0, prior)
-    return CalibratedFit(moments, cells, variance, 1 / base[:, 0], d0, prior)
+    return CalibratedFit(moments, cells, variance, np.exp(log_k), d0, prior)
