@@ -27,7 +27,7 @@ def save(adata):
 
 
 def check_results(adata, key="gls_de"):
-    found, expected = pd.read_csv("out/results.tsv", sep="\t"), cc.get.de_table(adata, key)
+    found, expected = pd.read_csv("out/results.tsv", sep="\t", dtype={"group": str}), cc.get.de_table(adata, key)
     assert list(found) == list(expected)
     assert found["names"].tolist() == expected["names"].tolist()
     close(found.select_dtypes("number"), expected.select_dtypes("number"))
@@ -189,3 +189,25 @@ def test_importing_loads_neither_scanpy_nor_matplotlib():
     modules = imported("-c", "import combatcor as cc; cc.pp, cc.tl, cc.pl, cc.get, cc.io, cc.datasets")[1]
     assert "anndata" in modules
     assert not modules & {"scanpy", "matplotlib", "statsmodels", "formulaic"}
+
+
+@pytest.mark.parametrize("options", [["--reference", "7"], ["--covariates", "~ C(dose)"]])
+def test_numbered_groups(options):
+    adata = study()
+    adata.obs["dose"] = adata.obs["dose"].str[1:]
+    save(adata)
+    assert main([*BULK.split(), "--groupby", "dose", "--no-report", *options]) == 0
+    cc.tl.gls_de(corrected(adata, "dose"), "dose")
+    check_results(adata)
+
+
+@pytest.mark.parametrize(("digits", "advice"), [(0, "add --counts"), (2, "does not look like logs")])
+def test_unlogged_values_and_a_typo_get_warnings(digits, advice, capsys):
+    adata = study()
+    adata.X = (2**adata.X).round(digits)
+    adata.obs.loc["s00", "status"] = "treatd"
+    save(adata)
+    assert main([*BULK.split(), "--no-report"]) == 0
+    printed = capsys.readouterr().err
+    assert advice in printed
+    assert "['treatd']" in printed

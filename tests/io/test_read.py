@@ -225,3 +225,29 @@ def test_missing_and_oversized_files(tmp_path, monkeypatch):
     monkeypatch.setattr(_text, "MAX_TABLE_BYTES", 1000)
     with pytest.raises(ValueError, match=r"limit.*h5ad"):
         read(tmp_path, gzip.compress(b"0" * 2000))
+
+
+def test_the_first_sample_is_never_taken_for_the_gene_names(tmp_path):
+    for table in (TABLE, TABLE.assign(**{"001": range(5)})):
+        adata = read(tmp_path, table.assign(gene=GENES).to_csv(index=False).replace("007", "X7"))
+        np.testing.assert_array_equal(adata.X, table.T)
+        assert adata.var_names[2] == "TP53"
+        with pytest.raises(ValueError, match=r"no column of gene names.*'001'"):
+            read(tmp_path, table.to_csv(index=False))
+
+
+def test_columns_of_the_sheet_are_not_genes_and_a_notes_tab_is_not_the_sheet(tmp_path):
+    def workbook(path):
+        with pd.ExcelWriter(path) as book:
+            pd.DataFrame({"Notes": ["made in May"]}).to_excel(book, sheet_name="notes", index=False)
+            SHEET.to_excel(book, sheet_name="samples")
+
+    assert_clean(read(tmp_path, TABLE.T.join(SHEET).to_csv(), workbook))
+
+
+def test_a_sheet_of_samples_describes_cells(tmp_path):
+    cells = cc.datasets.simulate_cells([[1, 1]], n_genes=5, n_cells=5, cell_range=1)
+    cells.write_h5ad(tmp_path / "cells.h5ad")
+    (tmp_path / "sheet").write_text("sample,age\nsample2,70\nsample1,30\n")
+    ages = cc.io.read(tmp_path / "cells.h5ad", tmp_path / "sheet").obs["age"]
+    assert ages.tolist() == cells.obs["sample"].map({"sample1": 30, "sample2": 70}).tolist()

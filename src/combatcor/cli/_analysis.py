@@ -76,10 +76,21 @@ def read_input(args: Namespace) -> AnnData:
     )
     if adata.obs.columns.empty:
         raise ValueError(f"{args.expression} says nothing about its samples. Pass a sample sheet with --samples.")
-    for name in (args.batch, args.subject):
+    for name in (args.batch, args.subject, None if args.reference is None else args.groupby):
         if name in adata.obs:
             adata.obs[name] = adata.obs[name].astype("category")
+    _warn_about_lone_samples(adata, args)
     return adata
+
+
+def _warn_about_lone_samples(adata: AnnData, args: Namespace) -> None:
+    groups = adata.obs.get(args.groupby)
+    if groups is not None and isinstance(groups.dtype, pd.CategoricalDtype):
+        sizes = groups.value_counts()
+        if 0 < len(lone := list(sizes.index[sizes == 1])) < 4:
+            warnings.warn(
+                f"The levels {lone} of {args.groupby!r} have one sample each. Check their spelling.", stacklevel=1
+            )
 
 
 def analyse(adata: AnnData, args: Namespace, method: str) -> Analysis:
@@ -111,8 +122,10 @@ def _terms(args: Namespace, *columns: str | None) -> str | list[str]:
     """Give the covariates with these columns added."""
     names = [name for name in columns if name]
     if args.covariates and args.covariates[0].lstrip().startswith("~"):
-        return " + ".join([" ".join(args.covariates), *(f"`{name}`" for name in names)])
-    return names + args.covariates
+        formula = " ".join(args.covariates)
+        transformed = re.findall(r"\(`?([^`(),]+)`?[,)]", formula)  # as in C(dose) or np.log(age)
+        return " + ".join([formula, *(f"`{name}`" for name in names if name not in transformed)])
+    return names + [name for name in args.covariates if name != args.batch]
 
 
 def _normalise(adata: AnnData, args: Namespace, method: str, layer: str | None) -> tuple[str, str | None]:

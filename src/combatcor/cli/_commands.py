@@ -1,10 +1,11 @@
 """``combatcor demo`` and ``combatcor run``."""
 
+import logging
 import sys
 import warnings
 from argparse import Namespace
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from itertools import count
 from pathlib import Path
@@ -14,6 +15,7 @@ import pandas as pd
 from .. import datasets, get, tl
 from ._analysis import Analysis, analyse, choose_method, read_input
 from ._arguments import build_parser
+from ._hints import with_hint
 from ._outputs import DATA, REPORT, RESULTS, check_free, write_all, write_data, write_table
 from ._report import comparisons, render
 
@@ -62,11 +64,19 @@ def _shown_warnings() -> Iterator[list[str]]:
     messages: list[str] = []
 
     def show(message: object, *_: object, **__: object) -> None:
-        if str(message) not in messages:
-            messages.append(str(message))
-            print(f"combatcor: warning: {message}", file=sys.stderr)
+        if (text := with_hint(message)) not in messages:
+            messages.append(text)
+            print(f"combatcor: warning: {text}", file=sys.stderr)
 
-    with warnings.catch_warnings():
+    def divert(record: logging.LogRecord) -> bool:
+        if record.levelno >= logging.WARNING:
+            show(record.getMessage())
+        return record.levelno < logging.WARNING
+
+    logger = logging.getLogger("combatcor")
+    logger.addFilter(divert)
+    with warnings.catch_warnings(), ExitStack() as stack:
+        stack.callback(logger.removeFilter, divert)
         warnings.simplefilter("always", UserWarning)
         warnings.showwarning = show  # type: ignore[assignment]
         yield messages

@@ -5,6 +5,7 @@ import sys
 from collections.abc import Sequence
 
 from ._arguments import build_parser
+from ._hints import with_hint
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -21,6 +22,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except (ValueError, KeyError, TypeError, OSError, MemoryError) as error:
         message = error.args[0] if isinstance(error, KeyError) and error.args else str(error) or "Out of memory."
-        print(f"combatcor: error: {message}", file=sys.stderr)
+        print(f"combatcor: error: {with_hint(message)}", file=sys.stderr)
         return 1
     return 0

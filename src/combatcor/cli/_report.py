@@ -64,6 +64,7 @@ def render(analysis: Analysis, messages: list[str]) -> str:
             args=args,
             method=analysis.method,
             shape=adata.shape,
+            params=analysis.params,
             messages=messages,
             diagnoses=analysis.diagnoses,
             figures=_figures(analysis),

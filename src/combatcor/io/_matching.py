@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from .._adata.messages import listing, unknown
+from .._adata.messages import listing, logger, unknown
 
 _SUFFIX = re.compile(
     r"([._]?Aligned(\.\w+)?\.out|[._](sorted|markdup|dedup))*\.(bam|sam|cram|cel)(\.gz)?$", re.IGNORECASE
@@ -62,12 +62,19 @@ def sheet_rows(match: Match, names: Sequence[str], rows: Sequence[int], sheet: p
     if absent := [name for name, row in zip(names, rows, strict=True) if row < 0]:
         raise ValueError(
             f"The samples {listing(absent)} are missing from the sample sheet's column {match.column!r}. "
-            "Add rows for them, or remove them from the table."
+            "Add rows for them, or remove them from the table. The sheet's first line must be its header."
         )
     found = sheet.iloc[list(rows)].set_index(match.column).rename_axis(None)
     refuse_repeats(found.index, "the table")
     refuse_repeats(sheet[match.column][sheet[match.column].isin(found.index)], "the sample sheet")
+    if unused := len(sheet) - len(found):
+        logger.warning("%d of the sample sheet's %d rows match no sample, and are ignored.", unused, len(sheet))
     return found
+
+
+def is_listed(name: str, sheet: pd.DataFrame) -> bool:
+    """Whether any column of the sheet has this name, in any of its forms."""
+    return any(_find([name], cells.tolist())[0] >= 0 for _, cells in sheet.items())
 
 
 def refuse_repeats(names: Sequence[str], where: str) -> None:

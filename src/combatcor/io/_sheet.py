@@ -55,7 +55,7 @@ def _convert(cells: pd.Series, where: str, delimiter: str, decimal: str | None) 
             text = present[numbers.isna()]
             raise ValueError(
                 f"In {where}, the sample {text.index[0]!r} has the text {text.iloc[0]!r} among numbers. "
-                "Correct it, or write NA for a missing value."
+                "Correct it. NA marks a missing value, which a column of the model may not have."
             )
     spellings: dict[str, str] = {}
     for level in present.unique():

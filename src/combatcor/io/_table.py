@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import io
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,7 +17,7 @@ from ._numbers import MISSING, decimal_mark, is_number, to_number
 
 @dataclass(frozen=True)
 class Table:
-    """A grid with its column of row names found. ``columns`` are the positions of the columns after it."""
+    """A grid with its column of row names found. ``columns`` are the positions of the others."""
 
     grid: Grid
     name_column: int
@@ -25,7 +25,7 @@ class Table:
     text_columns: frozenset[int]
 
     @classmethod
-    def of(cls, grid: Grid) -> Table:
+    def of(cls, grid: Grid, is_sample: Callable[[str], bool]) -> Table:
         cells = list(zip(*grid.sampled_rows(), strict=True))
         used = [i for i, column in enumerate(cells) if grid.header[i] or any(column)]
         text = frozenset(i for i in used if _is_text(cells[i]))
@@ -37,7 +37,17 @@ class Table:
             and _names(grid.header[used[1]], cells[used[1]])
         ):
             used = used[1:]  # row numbers, written by pandas or R
-        return cls(grid, used[0], used[1:], text)
+        name_column, texts = used[0], [i for i in sorted(text) if len(set(cells[i])) > len(cells[i]) / 2]
+        if all(is_number(cell) or cell in MISSING for cell in cells[name_column]):
+            sample = bool(grid.header[name_column]) and is_sample(grid.header[name_column])
+            if sample and not texts:
+                raise ValueError(
+                    f"{grid.path} has no column of gene names: its first column is the sample "
+                    f"{grid.header[name_column]!r}. Add one."
+                )
+            if texts and (sample or not all(map(str.isdigit, cells[name_column]))):
+                name_column = texts[0]  # the first column holds values, and the names come later
+        return cls(grid, name_column, [i for i in used if i != name_column], text)
 
     def header(self, columns: Sequence[int]) -> list[str]:
         return [self.grid.header[i] for i in columns]
@@ -46,7 +56,9 @@ class Table:
         names = self.text([self.name_column])[self.name_column].tolist()
         if "" in names:
             number = self.grid.body[names.index("")][0]
-            raise ValueError(f"Line {number} of {self.grid.path} has no name in its first column. Name or remove it.")
+            raise ValueError(
+                f"Line {number} of {self.grid.path} has no name in its column of names. Name or remove it."
+            )
         return names
 
     def text(self, columns: Sequence[int]) -> pd.DataFrame:

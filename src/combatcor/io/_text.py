@@ -32,7 +32,7 @@ _SAVE_AS = "Save the table as xlsx, or as CSV or TSV in UTF-8."
 
 
 def read_lines(path: Path, encoding: str | None) -> list[str]:
-    """Give the lines of a text file, which may be compressed, or of a workbook's first sheet as CSV."""
+    """Give the lines of a text file, which may be compressed, or of a workbook's first table as CSV."""
     data = _read_bytes(path)
     text = _workbook_as_csv(data, path) if data.startswith(b"PK\x03\x04") else _decode(data, path, encoding)
     if not text.isascii():
@@ -91,6 +91,6 @@ def _workbook_as_csv(data: bytes, path: Path) -> str:
     out = io.StringIO()
     with book:
         sheets = (book.parse(name, header=None, dtype=object, na_filter=False) for name in book.sheet_names)
-        cells = next((sheet for sheet in sheets if not sheet.empty), pd.DataFrame())
+        cells = next((sheet for sheet in sheets if min(sheet.shape) > 1), pd.DataFrame())
         csv.writer(out).writerows(map(label, row) for row in cells.to_numpy())
     return out.getvalue()

@@ -38,7 +38,7 @@ def sigma(adata: AnnData, key: str = "combat_cor", *, ax: Axes | None = None, sh
 
     matrix, blocks = _ordered_sigma(adata, key)
     apart = np.ma.masked_array(matrix, np.eye(len(matrix), dtype=bool))
-    limit = max(float(np.abs(apart.filled(0)).max()), 1e-12)
+    limit = max(float(np.abs(apart.filled(0)).max()), 0.1 * float(np.median(np.diag(matrix))))
     (ax,) = panels(ax, 1)
     image = ax.imshow(apart, cmap=colormaps["RdBu_r"].with_extremes(bad="0.7"), vmin=-limit, vmax=limit)
     ax.figure.colorbar(image, ax=ax, label="covariance")

@@ -58,6 +58,6 @@ def text(label: object) -> str:
 def label_ticks(axis: Any, positions: Any, labels: Sequence[str]) -> None:
     """Label at most 25 positions, turning long labels along x."""
     step = -(-len(labels) // 25)
-    turn = axis.axis_name == "x" and sum(len(label) + 1 for label in labels[::step]) > 40
+    turn = axis.axis_name == "x" and sum(len(label) + 1 for label in labels[::step]) > 30
     style = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if turn else {}
     axis.set_ticks(list(positions)[::step], [text(label) for label in labels[::step]], **style)
