@@ -99,6 +99,7 @@ def variants():
         yield design, design, {}, {}
     yield "unbalanced, reference batch of 19", "unbalanced", {"ref_batch": "batch5"}, {}
     yield "unbalanced, reference batch of 4", "unbalanced", {"ref_batch": "batch3"}, {}
+    yield "unbalanced, 30% of values missing", "unbalanced", {}, {"missing": 0.3}
     three, covariates = [[6, 3, 1], [2, 8, 4], [1, 2, 7], [5, 0, 5], [3, 6, 2]], {"covariates": ["group", "age"]}
     yield "three groups and age: t", three, covariates, {"group": "treated"}
     yield "three groups and age: F", three, covariates, {"joint": True}
@@ -109,7 +110,7 @@ def variants():
 def further_designs():
     rows = []
     for name, design, correction, test in variants():
-        row = [name]
+        row, missing = [name], test.pop("missing", 0)
         for size in ("small", "large"):
             found = []
             for seed in SEEDS:
@@ -117,6 +118,7 @@ def further_designs():
                 adata.obs["age"] = (
                     np.random.default_rng(seed).normal(size=adata.n_obs) + adata.obs["batch"].cat.codes / 2
                 )
+                adata.X[np.random.default_rng(seed).random(adata.shape) < missing] = np.nan
                 cc.pp.combat_cor(adata, "batch", **{"covariates": "group", **correction})
                 methods = ("combat_cor", "one_step", "calibrated")
                 found.append([rates(run_gls(adata, method=m, **test), adata.var["is_de"]) for m in methods])

@@ -12,7 +12,7 @@ from combatcor._adata import lazy, tiles
 
 from helpers import close, corrected, refused, run, study
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*genes were not tested")
+pytestmark = pytest.mark.filterwarnings("ignore:.*(genes were not tested|lacks the batch)")
 
 
 def awkward():

@@ -213,6 +213,8 @@ def test_warns_when_numbered_labels_are_fitted_as_a_slope():
         ({"covariates": "~ np.log(status)"}, "Cannot evaluate"),
         ({"covariates": "~ C(dose, contr.sum)"}, "`reference`"),
         ({"covariates": ["status", "batch"]}, "confounded with 'batch'"),
+        ({"covariates": "~ C(dose) + status:dose"}, "Write it one way"),
+        ({"covariates": "~ 0 + status:dose"}, "with its main effects"),
         ({"covariates": 3}, "list of names"),
         ({"layer": "nope"}, "Unknown layer 'nope'"),
         ({"prior": "parametrc"}, "from 'parametric'"),

@@ -15,11 +15,11 @@ def test_agrees_with_limma(data, name, batch_key):
     close(adata.layers["combat_cor"], table(f"r/removed_{name}_{data}.csv"), 0, atol=1e-8)
 
 
-@pytest.mark.parametrize("batch_key", [["batch", "lane", "rin"], ["rin", "lane", "batch"], ["number", "lane", "rin"]])
+@pytest.mark.parametrize("batch_key", [["batch", "lane", "rin"], ["rin", "lane", "batch"], ["plate", "lane", "rin"]])
 def test_sigma_and_tests_with_several_batch_variables(batch_key):
     adata = from_files("r/limma_missing.csv")
     obs = adata.obs
-    obs["number"] = obs["batch"].str[1].astype(int)
+    obs["plate"] = obs["batch"].str[1].astype(int)
     cc.pp.remove_batch_effect(adata, batch_key, covariates="group")
     removed = np.column_stack([textbook.dummies(obs["batch"], False), textbook.dummies(obs["lane"]), obs["rin"]])
     groups = textbook.dummies(obs["group"])
@@ -48,3 +48,13 @@ def test_genes_that_cannot_be_fitted_pass_through():
     cc.pp.remove_batch_effect(adata, "batch", covariates="group")
     assert adata.var["combat_cor_adjusted"].tolist() == [False] * 2 + [True] * 38
     np.testing.assert_array_equal(adata.layers["combat_cor"][:, :2], adata.X[:, :2])
+
+
+def test_the_order_of_the_list_does_not_turn_ages_into_batches():
+    adata = from_files("r/limma_complete.csv")
+    adata.obs["age"] = adata.obs["age"].round(-1) + np.arange(18) % 2
+    first, second = (cc.pp.remove_batch_effect(adata, keys, copy=True) for keys in (["age", "batch"], ["batch", "age"]))
+    close(first.layers["combat_cor"], second.layers["combat_cor"])
+    adata.obs["day"] = np.arange(18) % 3
+    with pytest.warns(UserWarning, match="'day'.*one slope"):
+        cc.pp.remove_batch_effect(adata, ["batch", "day"])

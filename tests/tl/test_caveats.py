@@ -2,11 +2,12 @@
 
 import warnings
 
+import numpy as np
 import pytest
 
 import combatcor as cc
 
-from helpers import corrected, run
+from helpers import corrected, run, study
 
 
 @pytest.mark.parametrize("design", ["tiny", "many", "pairs"])
@@ -38,3 +39,10 @@ def test_silent_on_the_bladder_and_johnson_designs():
         run(corrected(cc.datasets.bladder()))
         run(corrected(cc.datasets.simulate("johnson", n_genes=50), "group"), "group", reference="treated")
     assert not caught
+
+
+def test_many_missing_values():
+    adata = study()
+    adata.X[::4, :10] = np.nan
+    with pytest.warns(UserWarning, match="10 genes lack over a fifth"):
+        run(corrected(adata))

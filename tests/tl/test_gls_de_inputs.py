@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scanpy as sc
+from scipy import sparse
 
 import combatcor as cc
 
@@ -135,6 +136,10 @@ def blank(adata):
     adata.layers["combat_cor"][3, 3] = np.nan
 
 
+def reverse(adata):
+    adata.layers["combat_cor"] = adata.layers["combat_cor"][::-1].copy()
+
+
 def swap_rows(adata):
     adata.layers["combat_cor"][[0, 1]] = adata.layers["combat_cor"][[1, 0]]
 
@@ -149,6 +154,7 @@ def swap_rows(adata):
         ),
         (scale, np.s_[:30, :20]),
         (swap_rows, np.s_[:, :]),
+        (reverse, np.s_[:, :20]),
     ],
 )
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -256,3 +262,23 @@ def test_refuses_subsets_that_cannot_answer():
     two = adata[obs.drop_duplicates("status").index].copy()
     with refused(two, "no residual"):
         run(two)
+
+
+def test_warns_when_sigma_key_tests_unadjusted_values_without_the_batch():
+    adata = corrected()
+    with pytest.warns(UserWarning, match="unadjusted X.*lacks the batch 'batch'"):
+        run(adata, sigma_key="combat_cor")
+    run(adata, sigma_key="combat_cor", covariates="batch")
+
+
+def test_a_copy_of_the_adjusted_layer_keeps_its_unit():
+    adata = corrected()
+    expected = run(adata)["logfoldchanges"]
+    adata.X, adata.uns["log1p"] = sparse.csr_matrix(adata.layers["combat_cor"]), {"base": None}
+    close(run(adata, sigma_key="combat_cor")["logfoldchanges"], expected)
+
+
+def test_the_reference_batch_alone_is_not_taken_for_adjusted_values():
+    adata = corrected(ref_batch="b2")
+    rows, plain = adata.obs["batch"] == "b2", {"method": "one_step", "key": None}
+    close(run(adata[rows].copy(), **plain)["pvals"], run(study()[rows].copy(), **plain)["pvals"])

@@ -142,3 +142,16 @@ def test_bad_requests(cells, options, match):
     adata.obs["gaps"] = adata.obs["batch"].where(adata.obs["sample"] != "sample01")
     with refused(adata, match), ignoring("Skipped"):
         cc.tl.pseudobulk_de(adata, "group", **{"sample_key": "sample", **options})
+
+
+def test_terms_are_neither_doubled_nor_overwritten(cells):
+    adata = cells.copy()
+    adata.obs = adata.obs.assign(age=20.0 + adata.obs["sample"].cat.codes.astype(int) % 7, sex="F")
+    adata.obs = adata.obs.assign(n_cells=np.log(adata.obs["age"]))
+    results = [
+        de(adata, "age", batch_key="batch", covariates="~ np.log(age)"),
+        de(adata, "n_cells", batch_key="batch", covariates=["batch", "sex"]),
+    ]
+    close(*(cc.get.de_table(result, "pseudobulk_de")["logfoldchanges"] for result in results), 1e-6)
+    with pytest.warns(UserWarning, match="each cell type's own baseline"):
+        de(adata, covariates="~ group * age")

@@ -103,8 +103,9 @@ def _check_factor(column: Column) -> None:
 def batch_design(adata: AnnData, batch_keys: Sequence[str]) -> Design:
     """Start a design from its batch variables. The first factor among them is the batch."""
     columns = [read_column(adata, key, categorical=True if len(batch_keys) == 1 else None) for key in batch_keys]
-    if not columns[0].levels and _is_whole(columns[0]):
-        columns[0] = read_column(adata, batch_keys[0], categorical=True)
+    first, any_factor = columns[0], any(column.levels for column in columns)
+    if not first.levels and _is_whole(first) and (not any_factor or _NAMES_OF_FACTORS.search(first.name)):
+        columns[0] = read_column(adata, first.name, categorical=True)
     batch = next((column for column in columns if column.levels), None)
     if batch is not None:
         if len(batch.levels) < 2:
@@ -118,7 +119,7 @@ def batch_design(adata: AnnData, batch_keys: Sequence[str]) -> Design:
     design = design.with_terms([plain_term(column) for column in others])
     # Nuisance factors are coded to sum to zero over their levels, and so move no gene's overall level.
     shares = [1 / len(design.sources[c.column].levels) if c.level else 0 for c in design.coefficients]
-    _warn_numeric_labels(others)
+    _warn_numeric_labels(others, few=6)
     return replace(design, matrix=design.matrix - shares, n_nuisance=len(shares))
 
 
@@ -153,7 +154,8 @@ def _set_baselines(terms: list[Term], baselines: Mapping[str, object] | None) ->
     factors = {f.name: f.sources[0] for term in terms for f in term if f.transformed is None and f.sources[0].levels}
     for name in baselines:
         if name not in factors:
-            raise KeyError(unknown("categorical covariate in `reference`:", name, factors))
+            advice = "It must be in `covariates`, and be categorical if it has more than two numbers."
+            raise KeyError(f"{unknown('categorical covariate in `reference`:', name, factors)} {advice}")
     rebased = {name: plain_term(factors[name].with_baseline(level))[0] for name, level in baselines.items()}
     return [tuple(rebased.get(factor.name, factor) for factor in term) for term in terms]
 
@@ -162,9 +164,12 @@ def _is_whole(column: Column) -> bool:
     return bool(np.all(column.values == np.round(column.values)))
 
 
-def _warn_numeric_labels(columns: Sequence[Column]) -> None:
+def _warn_numeric_labels(columns: Sequence[Column], few: int = 0) -> None:
+    """Warn about whole numbers that are named like labels, or that take no more than ``few`` values."""
     for column in columns:
-        if not column.levels and _NAMES_OF_FACTORS.search(column.name) and _is_whole(column):
+        if column.levels or not _is_whole(column):
+            continue
+        if _NAMES_OF_FACTORS.search(column.name) or (few and len(np.unique(column.values)) <= few):
             warn(
                 f"obs[{column.name!r}] holds numbers, so it is fitted as one slope. If they are labels, "
                 "convert the column with `.astype('category')`."
@@ -184,6 +189,7 @@ def _refuse_aliased(design: Design) -> None:
         partners.insert(0, design.batch.name)
     aliased = [c.name for c, kept in zip(design.coefficients, fit.kept[:, 0], strict=True) if not kept]
     cause = f"is confounded with {listing(partners)}" if partners else "is the same for all samples"
+    cause += " (write an interaction with its main effects, as a * b)" if ":" in aliased[0] else ""
     more = f" (also aliased: {listing(aliased[1:])})" if aliased[1:] else ""
     raise ValueError(
         f"{aliased[0]!r} {cause}{more}, so its effect cannot be estimated. Drop one of the terms or merge "

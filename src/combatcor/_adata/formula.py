@@ -60,7 +60,11 @@ def read_terms(adata: AnnData, covariates: Covariates | None) -> list[Term]:
         return [plain_term(read_column(adata, name)) for name in as_names(covariates)]
     # The batch means, or an intercept, are always in the model, so "1" and "0" change nothing.
     terms = [[f for f in term.factors if f.eval_method.value != "literal"] for term in _parse(str(covariates))]
-    return [tuple(_evaluate(adata, factor) for factor in term) for term in terms if term]
+    forced = {name for term in terms for factor in term if (name := _forced_factor(factor))}
+    for name in forced & {factor.expr for term in terms if len(term) > 1 for factor in term}:
+        raise ValueError(f"The formula has {name!r} both in C() and in an interaction without it. Write it one way.")
+    evaluated = [tuple(_evaluate(adata, factor, forced) for factor in term) for term in terms if term]
+    return list({frozenset(factor.name for factor in term): term for term in evaluated}.values())
 
 
 def formula_columns(covariates: Covariates | None) -> list[str]:
@@ -69,6 +73,14 @@ def formula_columns(covariates: Covariates | None) -> list[str]:
         return as_names(covariates)
     factors = [factor for term in _parse(str(covariates)) for factor in term.factors]
     return sorted({name for factor in factors for name in _columns_of(factor)})
+
+
+def with_columns(covariates: Covariates, names: Sequence[str]) -> Covariates:
+    """Add a main effect for each of these columns that lacks one."""
+    if not is_formula(covariates):
+        return as_names([*names, *as_names(covariates)])
+    present = [_columns_of(term.factors[0]) for term in _parse(str(covariates)) if len(term.factors) == 1]
+    return " + ".join([str(covariates), *(f"`{name}`" for name in names if [name] not in present)])
 
 
 def _columns_of(factor: Any) -> list[str]:
@@ -99,12 +111,18 @@ def _parse(text: str) -> Any:
     return parsed
 
 
-def _evaluate(adata: AnnData, factor: Any) -> Factor:
-    if factor.eval_method.value == "lookup":
-        return plain_term(read_column(adata, factor.expr))[0]
-    if forced := re.fullmatch(r"C\((?:`([^`]+)`|(\w+))\)", factor.expr):
-        return plain_term(read_column(adata, forced[1] or forced[2], categorical=True))[0]
-    return _transform(adata, factor)
+def _forced_factor(factor: Any) -> str | None:
+    """Give the column of ``C(column)``."""
+    found = factor.eval_method.value == "python" and re.fullmatch(r"C\((?:`([^`]+)`|(\w+))\)", factor.expr)
+    return found[1] or found[2] if found else None
+
+
+def _evaluate(adata: AnnData, factor: Any, forced: set[str]) -> Factor:
+    """Evaluate a factor. The columns in ``forced`` are categorical, whatever their dtype."""
+    name = factor.expr if factor.eval_method.value == "lookup" else _forced_factor(factor)
+    if name is None:
+        return _transform(adata, factor)
+    return plain_term(read_column(adata, name, categorical=True if name in forced else None))[0]
 
 
 def _transform(adata: AnnData, factor: Any) -> Factor:

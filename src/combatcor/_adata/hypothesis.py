@@ -27,7 +27,8 @@ class Hypothesis:
             if not fit.estimable(contrast).all():
                 raise ValueError(
                     f"The effect of {label!r} cannot be estimated from these samples: it is confounded with "
-                    "the batch or with a covariate. Add samples that separate them, or drop the covariate."
+                    "the batch or with a covariate, or it interacts with a factor whose baseline level is absent. "
+                    "Add samples that separate them, or fit again without that covariate."
                 )
         if fit.df[0] < 1:
             raise ValueError("These samples leave no residual degrees of freedom. Keep more of them.")
@@ -64,7 +65,10 @@ def build_hypothesis(
 
 def _refuse_levels(reference: object, groups: object, what: str) -> None:
     if reference is not None or groups is not None:
-        raise ValueError(f"`reference` and `groups` name levels, and {what} has none. Leave them out.")
+        raise ValueError(
+            f"`reference` and `groups` name levels, and {what} has none. "
+            "Leave them out, or make numbered groups categorical."
+        )
 
 
 def _level_contrasts(design: Design, groupby: str, reference: object, groups: Any) -> tuple[list[str], Array, str]:

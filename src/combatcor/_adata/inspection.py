@@ -2,6 +2,7 @@
 
 import numpy as np
 from anndata import AnnData
+from scipy import sparse
 
 from .._core.arrays import Array
 from .columns import series
@@ -11,18 +12,24 @@ from .slots import keys_of
 
 
 def inspect_values(adata: AnnData, matrix: Matrix, layer: str | None) -> bool:
-    """Warn if the values look like raw counts, and say whether the rows look like single cells."""
+    """Warn if the values are not logs, and say whether the rows look like single cells."""
     sample = peek(matrix)
-    _warn_if_counts(sample, layer)
+    _warn_if_unlogged(sample, layer)
     return adata.n_obs >= 200 and "pseudobulk" not in adata.uns and bool(np.mean(sample == 0) > 0.5)
 
 
-def _warn_if_counts(sample: Array, layer: str | None) -> None:
+def _warn_if_unlogged(sample: Array, layer: str | None) -> None:
     values = sample[np.isfinite(sample)]
-    if not values.size or values.min() < 0 or (values % 1).any():
+    if not values.size or values.min() < 0:
         return
+    if (values % 1).any():
+        if np.quantile(values, 0.95) > max(30, 2 * np.median(values)):
+            warn(
+                f"{describe(layer)} does not look like logs: it is skewed, and reaches {values.max():,.0f}. "
+                "Take log2 of TPM or intensities first; for estimated counts, use `pp.log_cpm` or `pp.voom`."
+            )
     # Rounded logs stay small and are seldom zero.
-    if values.max() > 20 or (values.max() > 1 and np.mean(values == 0) > 0.3):
+    elif values.max() > 20 or (values.max() > 1 and np.mean(values == 0) > 0.3):
         warn(
             f"{describe(layer)} looks like raw counts, and this method needs values on a log scale. "
             "Use `pp.log_cpm` or `pp.voom` first, and pass its `layer`."
@@ -64,9 +71,13 @@ def _is_copy(adata: AnnData, matrix: Matrix, key: str) -> bool:
     if is_lazy(matrix) and is_lazy(adjusted):
         return bool(matrix.name == adjusted.name)
     genes = np.flatnonzero(adjusted_genes(adata, key))[:2]
-    if not len(genes) or not isinstance(matrix, np.ndarray):  # a copy of a dense layer is dense
+    if not len(genes) or not (isinstance(matrix, np.ndarray) or sparse.issparse(matrix)):
         return False
-    ours, theirs = dense(adjusted[:, genes]), matrix[:, genes]
+    params = adata.uns[key]["params"]
+    has_reference = params.get("ref_batch") is not None and params["batch_key"] in adata.obs.columns
+    if has_reference and series(adata, params["batch_key"]).nunique() == 1:
+        return False  # the reference batch equals its own correction
+    ours, theirs = dense(adjusted[:, genes]), dense(matrix[:, genes])
     return np.array_equal(ours.astype(np.float32), theirs.astype(np.float32), equal_nan=True)
 
 

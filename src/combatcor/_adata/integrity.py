@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._core.arrays import Array
+from .._core.arrays import Array, dot
 from .._core.moments import Moments
 from .matrix import Matrix, float_type
 from .passes import read_row_sums
@@ -14,41 +14,53 @@ from .passes import read_row_sums
 
 @dataclass(frozen=True)
 class Checksums:
-    """Per gene, the count, mean and centred sum of squares of its values; per sample, their sum."""
+    """Per gene: the count, mean and centred sum of squares, and a sum weighted by the design. Per sample: the sum."""
 
-    per_gene: Array  # (3, G)
+    per_gene: Array  # (4, G)
     per_sample: Array  # (n,)
     precision: float  # of the type that the layer was written in
 
     @classmethod
     def of(cls, layer: Matrix, moments: Moments) -> Checksums:
-        return cls(_gene_sums(moments), read_row_sums(layer), precision_of(layer))
+        return cls(_gene_sums(moments, moments.xy.shape[1]), read_row_sums(layer), precision_of(layer))
 
-    def match(self, layer: Matrix, moments: Moments, genes: Array, *, all_samples: bool, all_genes: bool) -> bool:
-        """Compare the sums whose axis is intact, for the masked genes."""
-        count, mean, squares = self.per_gene
-        size = np.sqrt(mean**2 + squares / np.maximum(count, 1))
-        slack = 2 * max(self.precision, precision_of(layer), 1e-12) * size + 1e-9 * np.sqrt(
-            squares / np.maximum(count, 1)
-        )
-        new_count, new_mean, new_squares = _gene_sums(moments)
-        spread_slack = np.sqrt(count) * slack
+    def genes_match(self, layer: Matrix, moments: Moments, n_columns: int, *, all_samples: bool) -> Array:
+        """Flag the genes whose sums are as recorded. The record's design has the first ``n_columns`` columns."""
+        count, mean, squares, weighted = self.per_gene
+        new_count, new_mean, new_squares, new_weighted = _gene_sums(moments, n_columns)
+        slack = self._slack(layer)
         if all_samples:
             same = (new_count == count) & (np.abs(new_mean - mean) <= slack)
-            same &= np.abs(np.sqrt(new_squares) - np.sqrt(squares)) <= spread_slack
+            same &= np.abs(np.sqrt(new_squares) - np.sqrt(squares)) <= np.sqrt(count) * slack
+            same &= np.abs(new_weighted - weighted) <= (1 + n_columns) * slack
         else:  # a part of the samples cannot lie further from the mean than all of them did
-            same = np.sqrt(new_squares + new_count * (new_mean - mean) ** 2) <= np.sqrt(squares) + spread_slack
-        if not same[genes & np.isfinite(mean)].all():
-            return False
-        if not all_genes:
-            return True
-        tolerance = np.nansum(slack * np.sqrt(count)) + 1e-6 * np.abs(self.per_sample) * np.isnan(mean).any()
+            spread = np.sqrt(new_squares + new_count * (new_mean - mean) ** 2)
+            same = spread <= np.sqrt(squares) + np.sqrt(count) * slack
+        return same | np.isnan(mean)
+
+    def samples_match(self, layer: Matrix) -> bool:
+        """Compare the samples' sums, which needs all the genes."""
+        count, mean = self.per_gene[:2]
+        tolerance = np.nansum(self._slack(layer) * np.sqrt(count))
+        if np.isnan(mean).any():  # masked genes with gaps, whose size is not on record
+            tolerance += 1e-6 * np.abs(self.per_sample)
         return bool(np.all(np.abs(read_row_sums(layer) - self.per_sample) <= tolerance))
+
+    def _slack(self, layer: Matrix) -> Array:
+        """Bound what rounding can do to each gene's mean."""
+        count, mean, squares = self.per_gene[:3]
+        variance = squares / np.maximum(count, 1)
+        precision = max(self.precision, precision_of(layer), 1e-12)
+        return 2 * precision * np.sqrt(mean**2 + variance) + 1e-9 * np.sqrt(variance)
 
 
 def precision_of(layer: Matrix) -> float:
     return float(np.finfo(float_type(layer)).eps)
 
 
-def _gene_sums(moments: Moments) -> Array:
-    return np.vstack([np.broadcast_to(moments.count.sum(axis=0), moments.n_genes), *moments.totals()])
+def _gene_sums(moments: Moments, n_columns: int) -> Array:
+    count, (mean, squares) = moments.count.sum(axis=0), moments.totals()
+    # This changes when values move between batches or groups, which the mean and the spread do not show.
+    weighted = dot(np.cos(np.arange(len(moments.count)))[:, None] * moments.count, moments.y_mean - mean)
+    weighted += dot(moments.x_scale[:n_columns, None] ** -0.5, moments.xy[:, :n_columns].sum(axis=0))
+    return np.vstack([np.broadcast_to(count, moments.n_genes), mean, squares, weighted / np.maximum(count, 1)])

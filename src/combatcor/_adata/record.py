@@ -46,7 +46,8 @@ class Record:
 
     def verify(self, layer: Matrix, moments: Moments, genes: Array) -> None:
         """Refuse a layer whose sums are not the recorded ones."""
-        if not self.checksums.match(layer, moments, genes, all_samples=self.all_samples, all_genes=self.all_genes):
+        same = self.checksums.genes_match(layer, moments, len(self.design.coefficients), all_samples=self.all_samples)
+        if not same[genes].all() or (self.all_genes and not self.checksums.samples_match(layer)):
             raise ValueError(
                 f"layers[{self.key!r}] has changed since the correction. After `adata.X = adata.layers[...]`, "
                 f"steps such as `sc.pp.scale` edit both; assign a `.copy()` instead. {self.rerun}"

@@ -42,7 +42,8 @@ def pseudobulk(
     ``X``
         The sums, as dense int64.
     ``obs``
-        ``n_cells``, the two keys, and every column that is constant within each sample.
+        The two keys, every column that is constant within each sample, and ``n_cells`` (or
+        ``n_cells_summed``, if that name is taken).
     ``uns["pseudobulk"]``
         ``params``; ``left_out``, a table of the cells that were not summed, with the reasons; and
         ``dropped_columns``, the columns of ``obs`` that vary within a sample.
@@ -83,7 +84,8 @@ def pseudobulk(
     obs, dropped = _sample_columns(in_memory(adata.obs), samples, cell_type_key)
     example = np.empty(len(rows), dtype=np.intp)
     example[position] = np.arange(adata.n_obs)
-    obs = obs.iloc[example[kept]].set_axis(index).assign(n_cells=rows["n_cells"].to_numpy()[kept])
+    obs = obs.iloc[example[kept]].set_axis(index)
+    obs = obs.assign(**{"n_cells_summed" if "n_cells" in obs else "n_cells": rows["n_cells"].to_numpy()[kept]})
     for name in obs.select_dtypes("category"):
         obs[name] = obs[name].cat.remove_unused_categories()
     left_out = rows[~kept].reset_index(drop=True).astype(dict.fromkeys(["sample", "cell_type", "reason"], "category"))

@@ -32,9 +32,10 @@ def remove_batch_effect(
     adata
         Samples × genes, on a log scale. Dense, sparse, backed or Dask. NaN marks a missing value.
     batch_key
-        The ``obs`` column of batches, or a list of nuisance columns. A lone column is categorical, and
-        so is the first of a list if it holds whole numbers. Other numeric columns are removed as slopes
-        around their means.
+        The ``obs`` column of batches, or a list of nuisance columns. A lone column is categorical. In a
+        list, numeric columns are removed as slopes around their means, so make numbered batches
+        categorical. (A first column of whole numbers counts as one if no other column is a factor, or if
+        its name says batch, donor, subject, patient, plate, lane or site.)
     covariates, reference, zeta, layer, mask_var, key_added, copy
         As in :func:`combat_cor`.
 

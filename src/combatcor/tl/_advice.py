@@ -10,9 +10,13 @@ _BALANCED = 1.05
 _LARGE_VARIANCE_EFFECT = 1.5
 
 
-def recommend(rates: pd.DataFrame, n_null: int) -> tuple[str, str]:
-    """Choose the first candidate that holds its level and is about as powerful as any that does."""
-    rates = rates.set_index("method").loc[list(_CANDIDATES)]
+def recommend(rates: pd.DataFrame, n_null: int, *, warned: bool) -> tuple[str, str]:
+    """Choose the first candidate that holds its level and is about as powerful as any that does.
+
+    If ``gls_de`` would warn about ComBat+Cor here, that is no candidate.
+    """
+    candidates = _CANDIDATES[warned:]
+    rates = rates.set_index("method").loc[list(candidates)]
     fpr, power = rates["false_positive_rate"], rates["power"]
     valid = fpr <= 0.05 + max(0.005, 3 * np.sqrt(0.05 * 0.95 / n_null))
     if valid.any():
@@ -23,9 +27,11 @@ def recommend(rates: pd.DataFrame, n_null: int) -> tuple[str, str]:
     else:
         best = str(fpr.idxmin())
         reason = f"No method holds 5% on your design. This one comes closest, at {fpr[best]:.1%}; be cautious."
-    for other in _CANDIDATES[: _CANDIDATES.index(best)]:
+    for other in candidates[: candidates.index(best)]:
         fault = f"has less power ({power[other]:.0%})" if valid[other] else f"calls {fpr[other]:.1%} of null genes"
         reason += f" {other!r} {fault}."
+    if warned:
+        reason += " 'combat_cor' is often too liberal on designs like this one."
     if best == "calibrated":
         reason += " Calibrated GLS is not peer-reviewed, and this simulation follows its model."
     return best, reason

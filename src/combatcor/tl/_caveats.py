@@ -8,14 +8,20 @@ from .._adata.record import Record
 
 #: The share of the residual df that batch means may take.
 _MAX_BATCH_SHARE = 0.1
+_MAX_MISSING = 0.2
 
 
 def warn_if_liberal(record: Record, hypothesis: Hypothesis) -> None:
-    if reasons := _design_reasons(record) + _test_reasons(record, hypothesis):
+    if reasons := liberal_reasons(record, hypothesis):
         warn(
-            f"ComBat+Cor is anti-conservative here, giving too many false positives: {'; '.join(reasons)}. "
+            f"ComBat+Cor is anti-conservative on designs like this, and may give too many false positives: "
+            f"{'; '.join(reasons)}. "
             'Use `method="calibrated"`, or measure the error rate with `tl.diagnose`.'
         )
+
+
+def liberal_reasons(record: Record, hypothesis: Hypothesis) -> list[str]:
+    return _design_reasons(record) + _test_reasons(record, hypothesis)
 
 
 def _design_reasons(record: Record) -> list[str]:
@@ -28,6 +34,11 @@ def _design_reasons(record: Record) -> list[str]:
         reasons.append("the correction used a reference batch (`ref_batch`)")
     if record.params["zeta"] * n_samples < 0.099:
         reasons.append("`zeta` is below the recommended range, 0.1/n to 1/n")
+    missing = 1 - record.checksums.per_gene[0, record.adjusted] / n_samples
+    if missing.size and np.mean(missing > _MAX_MISSING) > 0.05:
+        reasons.append(
+            f"{np.sum(missing > _MAX_MISSING):,} genes lack over a fifth of their values, which Σ does not allow for"
+        )
     return reasons
 
 

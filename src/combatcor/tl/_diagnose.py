@@ -18,6 +18,7 @@ from .._core.methods import METHODS, naive_fit
 from .._core.moments import Moments, design_moments
 from .._core.study_model import fit_study
 from ._advice import papers_advice, recommend
+from ._caveats import liberal_reasons
 from ._inputs import Source, recorded_source
 
 _MIN_GENES = 10
@@ -88,7 +89,7 @@ def diagnose(
 
     inflation = _inflation(empty, design.n_nuisance, contrasts)
     counts = cross_table(design.sources[groupby], design.batch or Column("batch", layout.codes, ("all",)))
-    method, reason = recommend(by_method, int((~changed).sum()))
+    method, reason = recommend(by_method, int((~changed).sum()), warned=bool(liberal_reasons(record, hypothesis)))
     entry = new_entry(
         "diagnosis",
         params={

@@ -138,6 +138,7 @@ def gls_de(
         "key": key if source.record else None,
         "layer": key if source.record else layer,
         "covariates": as_stored(covariates),
+        "log2_factor": source.log2_factor,
         "n_untested": count_untested(outcomes, adata.var_names, wanted, genes),
     }
     table = result_table(hypothesis.labels, outcomes, adata.var_names, genes, means, source.log2_factor)

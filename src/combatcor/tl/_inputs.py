@@ -11,9 +11,10 @@ from .._adata.columns import read_column, read_weights
 from .._adata.design import Design, build_design
 from .._adata.formula import Covariates, plain_term
 from .._adata.integrity import precision_of
-from .._adata.matrix import Matrix, get_matrix, layer_names
+from .._adata.matrix import Matrix, describe, get_matrix, layer_names
 from .._adata.messages import unknown, warn
 from .._adata.record import Record, load_record
+from .._adata.slots import keys_of
 from .._core.arrays import Array
 from .._core.moments import Moments
 
@@ -91,6 +92,8 @@ def plain_source(
         inspection.warn_about_cells()
     key = inspection.earlier_correction(adata, matrix, layer)
     if key is None:
+        if sigma_key is not None:
+            _warn_if_batch_is_ignored(adata, design, layer)
         return source
     if sigma_key != key:
         inspection.warn_adjusted(
@@ -99,4 +102,16 @@ def plain_source(
             "This test ignores the covariance that the correction left between samples, so its p-values will "
             "be wrong. Test the unadjusted values, with the batch in `covariates`.",
         )
-    return replace(source, adjusted=inspection.adjusted_genes(adata, key))
+    return replace(
+        source, adjusted=inspection.adjusted_genes(adata, key), log2_factor=inspection.log2_factor(adata, key)
+    )
+
+
+def _warn_if_batch_is_ignored(adata: AnnData, design: Design, layer: str | None) -> None:
+    for key in keys_of(adata, "correction"):
+        if (batch := adata.uns[key]["batch"]) and batch not in design.sources:
+            warn(
+                f"With `sigma_key`, this tests the unadjusted {describe(layer)}, and the model lacks the batch "
+                f"{batch!r}, so its effects can pass for group effects. Add it to `covariates`, or pass `layer={key!r}`."
+            )
+            return

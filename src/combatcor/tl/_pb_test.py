@@ -146,6 +146,7 @@ def pb_test(
         "df_method": df if isinstance(df, str) else "given",
         "n_paired": adata.n_obs - n_unpaired,
         "n_unpaired": n_unpaired,
+        "log2_factor": source.log2_factor,
         "n_untested": count_untested(outcomes, adata.var_names, wanted, genes),
     }
     table = result_table(hypothesis.labels, outcomes, adata.var_names, genes, means, source.log2_factor)

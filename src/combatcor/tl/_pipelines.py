@@ -6,7 +6,7 @@ import pandas as pd
 from anndata import AnnData
 
 from .. import pp
-from .._adata.formula import Covariates, as_names, is_formula
+from .._adata.formula import Covariates, with_columns
 from .._adata.messages import check_option
 from .._core.methods import METHODS
 from ._gls_de import gls_de
@@ -62,8 +62,4 @@ class Pipeline:
         return counts.uns["result"]["table"]
 
     def _terms(self, *columns: str | None) -> Covariates:
-        """Give the covariates with these columns added."""
-        names = [name for name in columns if name is not None]
-        if is_formula(self.covariates):
-            return " + ".join([str(self.covariates), *(f"`{name}`" for name in names)])
-        return [*names, *as_names(self.covariates)]
+        return with_columns(self.covariates, [name for name in columns if name is not None])

@@ -1,3 +1,4 @@
+import re
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -9,7 +10,7 @@ from anndata import AnnData
 from .. import pp
 from .._adata.cells import differs, first_cells
 from .._adata.columns import factorize, read_column, series
-from .._adata.formula import as_stored, formula_columns
+from .._adata.formula import as_names, as_stored, formula_columns, is_formula
 from .._adata.matrix import check_adata
 from .._adata.messages import listing, logger, progress, warn
 from .._adata.results import result_entry
@@ -82,6 +83,13 @@ def pseudobulk_de(
     _check_constant(adata, sample_key, [groupby, batch_key, subject_key, *formula_columns(covariates)])
     bulk = pp.pseudobulk(adata, sample_key, cell_type_key=cell_type_key, layer=layer, min_cells=min_cells)
     baseline = _prepare_columns(bulk, groupby, reference, batch_key, subject_key, formula_columns(covariates))
+    if not is_formula(covariates):
+        covariates = [name for name in as_names(covariates) if name != batch_key]
+    elif re.search("[*:/]", str(covariates)):
+        warn(
+            f"In an interaction, the effect of {groupby!r} is taken at each cell type's own baseline levels and means, "
+            "which differ where a cell type lacks samples. For one meaning in all, test a `contrast` step by step."
+        )
     pipeline = Pipeline(method, groupby, baseline, covariates, batch_key, subject_key)
     logger.info("Testing by %r.", method)
 
@@ -149,7 +157,9 @@ def _prepare_columns(
     if column.levels:
         return column.levels[0 if reference is None else column.find(reference)]
     if reference is not None:
-        raise ValueError(f"`reference` names a level, and the continuous variable {groupby!r} has none. Leave it out.")
+        raise ValueError(
+            f"`reference` names a level, and the continuous variable {groupby!r} has none. Make it categorical."
+        )
     return None
 
 
@@ -165,7 +175,7 @@ def _cell_types(adata: AnnData, bulk: AnnData, key: str | None) -> Iterator[tupl
 
 
 def _adapt(pipeline: Pipeline, counts: AnnData, min_cells: int) -> Pipeline:
-    """Refuse a cell type without replicates, and drop the batch where it has only one."""
+    """Refuse a cell type without replicates, and drop the batch, or a listed covariate, where it is constant."""
     if not counts.n_obs:
         raise ValueError(f"No sample has {min_cells} cells of this type, so there are no replicates.")
     column = read_column(counts, pipeline.groupby)
@@ -179,6 +189,10 @@ def _adapt(pipeline: Pipeline, counts: AnnData, min_cells: int) -> Pipeline:
                 f"There are no replicates: {pipeline.reference!r} and another group need two samples each, "
                 f"and the numbers with {min_cells} cells or more are {sizes}."
             )
+    if not is_formula(pipeline.covariates):
+        pipeline = replace(
+            pipeline, covariates=[name for name in pipeline.covariates if counts.obs[name].nunique() > 1]
+        )
     if pipeline.batch_key is None or counts.obs[pipeline.batch_key].nunique() > 1:
         return pipeline
     if pipeline.method in ("combat_cor", "nygaard", "naive"):
