@@ -95,11 +95,16 @@ def test_storage_formats(function, form, monkeypatch):
     np.testing.assert_array_equal(sparse.csr_matrix(adata.X).toarray(), plain.X)
 
 
-def test_threads_and_strips_change_nothing(monkeypatch):
-    plain = corrected()
+@pytest.mark.parametrize("strip", [7, 100])
+def test_threads_strips_and_bands_change_nothing(strip, monkeypatch):
+    adata = study()
+    adata.X[3, 4] = np.nan
+    plain = corrected(adata.copy())
+    monkeypatch.setattr(tiles, "n_threads", lambda: 3)
     monkeypatch.setattr(tiles, "_THREADED", 1)
-    monkeypatch.setattr(tiles, "_STRIP", 7)
-    close(corrected().layers["combat_cor"], plain.layers["combat_cor"], 1e-12)
+    monkeypatch.setattr(tiles, "_STRIP", strip)
+    close(corrected(adata).layers["combat_cor"], plain.layers["combat_cor"], 1e-12)
+    close(run(adata)["pvals"], run(plain)["pvals"])
 
 
 def test_float32_stays_float32_and_integers_become_float64():

@@ -30,7 +30,7 @@ class _GroupSums(Job[Array]):
 
     def run_local(self, matrices: Sequence[Matrix], *, alone: bool) -> Array:
         (matrix,) = matrices
-        out, by_column = np.zeros((self.n_groups, matrix.shape[1])), by_columns(matrix)
+        out, by_column = np.zeros((self.n_groups, matrix.shape[1]), dtype=np.int64), by_columns(matrix)
         size = BLOCK * (32 if hasattr(matrix, "format") else 2)  # sparse blocks stay sparse
         if sparse.issparse(matrix) or isinstance(matrix, np.ndarray):
             size *= 64  # already in memory: cut only to show progress
@@ -43,7 +43,7 @@ class _GroupSums(Job[Array]):
         return upper + lower
 
     def join(self, parts: Sequence[Array]) -> Array:
-        return np.hstack(parts)
+        return parts[0] if len(parts) == 1 else np.hstack(parts)
 
 
 def _part(matrix: Matrix, rows: slice, columns: slice) -> Matrix:
@@ -63,11 +63,9 @@ def sum_cells(matrix: Matrix, groups: Array, n_groups: int, layer: str | None) -
     check_memory(3 * 8 * n_groups * matrix.shape[1], f"{n_groups:,} pseudobulk samples", "Check `sample_key`.")
     try:
         sums = run_job(_GroupSums(groups + 1, n_groups + 1), matrix)
-        if not np.isfinite(sums.sum()):
-            raise NotCountsError
     except NotCountsError:
         raise ValueError(f"{describe(layer)} {_NOT_COUNTS}") from None
-    return sums[1:].astype(np.int64)
+    return sums[1:]
 
 
 def first_cells(groups: Array) -> Array:

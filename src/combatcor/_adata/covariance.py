@@ -40,7 +40,7 @@ def edited_precision(adata: AnnData, record: Record) -> Array | None:
     if record.key not in adata.obsp:
         return None
     stored = adata.obsp[record.key]
-    written = dense_sigma(record.design.layout().full_matrix(), record.sigma_core)
+    written = dense_sigma(record.design.layout.full_matrix(), record.sigma_core)
     if np.abs(dense(stored) - written).max() <= 1e-11 * np.abs(written).max():
         return None
     if sparse.issparse(stored):

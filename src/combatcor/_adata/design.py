@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import product
 from math import prod
 
@@ -40,14 +41,16 @@ class Design:
     n_nuisance: int = 0
     sources: Mapping[str, Column] = field(default_factory=dict)
 
-    def layout(self, weights: Array | None = None) -> Layout:
+    @cached_property
+    def layout(self) -> Layout:
         if self.batch is None:
-            return Layout.of(np.zeros(len(self.matrix), dtype=np.intp), 1, self.matrix, weights)
-        return Layout.of(self.batch.values, len(self.batch.levels), self.matrix, weights)
+            return Layout.of(np.zeros(len(self.matrix), dtype=np.intp), 1, self.matrix)
+        return Layout.of(self.batch.values, len(self.batch.levels), self.matrix)
 
+    @cached_property
     def fit(self) -> LinearFit:
-        """Fit a gene of zeros, to learn what the design can estimate."""
-        return within_batches(design_moments(self.layout()))
+        """A fit of a gene of zeros, which shows what the design can estimate."""
+        return within_batches(design_moments(self.layout))
 
     def main_effect(self, column: str) -> list[int]:
         """Give the positions of a covariate's own coefficients."""
@@ -177,12 +180,12 @@ def _warn_numeric_labels(columns: Sequence[Column], few: int = 0) -> None:
 
 
 def _refuse_aliased(design: Design) -> None:
-    fit = design.fit()
+    fit = design.fit
     if fit.kept.all():
         return
     first = int(np.argmin(fit.kept[:, 0]))
     weights = fit.unscaled[..., 0] @ fit.products.xx[:, first, 0]
-    sizes = np.sqrt(design.layout().x_scale)
+    sizes = np.sqrt(design.layout.x_scale)
     partners = [design.coefficients[i].name for i in np.flatnonzero(np.abs(weights) * sizes > 1e-6 * sizes[first])]
     leftover = design.matrix[:, first] - design.matrix @ weights
     if design.batch is not None and np.ptp(leftover) > 1e-4 * sizes[first]:
@@ -198,7 +201,7 @@ def _refuse_aliased(design: Design) -> None:
 
 
 def check_residual_df(design: Design) -> None:
-    fit = design.fit()
+    fit = design.fit
     if fit.df[0] < 1:
         n = len(design.matrix)
         raise ValueError(

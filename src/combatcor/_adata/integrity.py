@@ -21,8 +21,8 @@ class Checksums:
     precision: float  # of the type that the layer was written in
 
     @classmethod
-    def of(cls, layer: Matrix, moments: Moments) -> Checksums:
-        return cls(_gene_sums(moments, moments.xy.shape[1]), read_row_sums(layer), precision_of(layer))
+    def of(cls, layer: Matrix, moments: Moments, row_sums: Array) -> Checksums:
+        return cls(_gene_sums(moments, moments.xy.shape[1]), row_sums, precision_of(layer))
 
     def genes_match(self, layer: Matrix, moments: Moments, n_columns: int, *, all_samples: bool) -> Array:
         """Flag the genes whose sums are as recorded. The record's design has the first ``n_columns`` columns."""

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._core import gls, moments
 from .._core.adjustment import Adjustment
-from .._core.arrays import Array, slices
+from .._core.arrays import Array, finite_row_sums, slices
 from .._core.layout import TILE, Layout
 from .._core.linear import CrossProducts
 from .._core.moments import Moments
@@ -101,11 +101,7 @@ def _check_sums_fit(layout: Layout, n_genes: int, *, genewise: bool) -> None:
 
 class _RowSums(Job[Array]):
     def run(self, *blocks: Array) -> Array:
-        with np.errstate(invalid="ignore"):
-            sums = np.einsum("ij->i", blocks[0], dtype=np.float64)
-        for row in np.flatnonzero(~np.isfinite(sums)):
-            sums[row] = blocks[0][row].sum(dtype=np.float64, where=np.isfinite(blocks[0][row]))
-        return sums
+        return finite_row_sums(blocks[0])
 
     @staticmethod
     def merge(upper: Array, lower: Array) -> Array:
@@ -146,18 +142,21 @@ def check_output_fits(matrix: Matrix) -> None:
         )
 
 
-def write_adjusted(matrix: Matrix, layout: Layout, adjustment: Adjustment) -> Matrix:
-    """Give the adjusted matrix: lazy for a Dask array, and otherwise dense and in memory."""
+def write_adjusted(matrix: Matrix, layout: Layout, adjustment: Adjustment) -> tuple[Matrix, Array]:
+    """Give the adjusted matrix, which is lazy for a Dask array and otherwise dense, and the sums of its rows."""
     if is_lazy(matrix):
         from .lazy import adjust_lazily
 
-        return adjust_lazily(matrix, layout, adjustment)
+        out = adjust_lazily(matrix, layout, adjustment)
+        return out, read_row_sums(out)
     if isinstance(matrix, np.ndarray):
         out = np.empty_like(matrix, dtype=float_type(matrix))
-        adjust_block(matrix, layout, adjustment, out, threads=True)
-        return out
-    out = np.empty(matrix.shape, float_type(matrix), order="F" if by_columns(matrix) else "C")
+        return out, adjust_block(matrix, layout, adjustment, out, threads=True)
+    out, sums = (
+        np.empty(matrix.shape, float_type(matrix), "F" if by_columns(matrix) else "C"),
+        np.zeros(matrix.shape[0]),
+    )
     for rows, columns in blocks(matrix.shape, by_column=by_columns(matrix), show=True):
         block = read(matrix, rows, columns)
-        adjust_block(block, layout.take(rows), adjustment.take(columns), out[rows, columns], threads=True)
-    return out
+        sums[rows] += adjust_block(block, layout.take(rows), adjustment.take(columns), out[rows, columns], threads=True)
+    return out, sums

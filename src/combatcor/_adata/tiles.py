@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import reduce
+from contextlib import contextmanager
+from functools import cache, reduce
+from itertools import starmap
 from math import ceil
 from typing import Generic, Self, TypeVar
 
 import numpy as np
 from scipy import sparse
+from threadpoolctl import ThreadpoolController
 
 from .._core.adjustment import Adjustment
 from .._core.arrays import Array, slices
@@ -22,8 +25,8 @@ T = TypeVar("T")
 #: Values made dense at a time, from a sparse matrix or from disk.
 BLOCK = 2**22
 #: Below this many values, starting threads costs more than it saves.
-_THREADED = 2**19
-_STRIP = 4096
+_THREADED = 2**21
+_STRIP = 2**14
 
 
 class Job(Generic[T]):
@@ -61,29 +64,29 @@ class Job(Generic[T]):
         return self.join(list(results)) if by_column else reduce(self.merge, results)
 
     def _run_dense(self, arrays: Sequence[Array], threads: bool) -> T:
-        rows = slice(0, len(arrays[0]))
+        def run(rows: slice, columns: slice) -> T:
+            return self.take(rows, columns).run(*(array[rows, columns] for array in arrays))
 
-        def run(columns: slice) -> T:
-            return self.take(rows, columns).run(*(array[:, columns] for array in arrays))
-
-        return self.join(map_strips(run, arrays[0], threads=threads))
-
-
-def map_strips(function: Callable[[slice], T], array: Array, *, threads: bool) -> list[T]:
-    """Call ``function`` with each strip of an array's columns."""
-    if threads and array.size >= _THREADED:
-        return thread_map(function, _strips(array))
-    return [function(columns) for columns in _strips(array)]
+        strips = _map_parts(run, arrays[0], threads=threads, whole_columns=self.whole_columns)
+        return self.join([reduce(self.merge, strip) for strip in strips])
 
 
-def _strips(array: Array) -> list[slice]:
-    """Cut the columns into strips that suit the memory order, an equal number for each thread."""
+def _map_parts(
+    function: Callable[[slice, slice], T], array: Array, *, threads: bool, whole_columns: bool = False
+) -> list[list[T]]:
+    """Call ``function`` on parts that suit the memory order and the threads. Give the results by strip of columns."""
     n_rows, n_columns = array.shape
-    width = _STRIP if abs(array.strides[1]) <= abs(array.strides[0]) else max(2 * TILE // n_rows, 8)
-    count = ceil(n_columns / width)
-    if array.size >= _THREADED:
-        count = ceil(count / n_threads()) * n_threads()
-    return list(slices(n_columns, ceil(n_columns / count)))
+    workers = n_threads() if threads and array.size >= _THREADED else 1
+    row_major = abs(array.strides[1]) <= abs(array.strides[0])
+    n_strips, n_bands = ceil(n_columns / (_STRIP if row_major else max(TILE // n_rows, 16))), 1
+    if n_strips == 1 and not whole_columns:
+        n_bands = workers
+    else:
+        n_strips = ceil(n_strips / workers) * workers
+    bands = list(slices(n_rows, ceil(n_rows / n_bands)))
+    parts = [(rows, columns) for columns in slices(n_columns, ceil(n_columns / n_strips)) for rows in bands]
+    results = thread_map(lambda part: function(*part), parts) if workers > 1 else list(starmap(function, parts))
+    return [results[strip] for strip in slices(len(results), len(bands))]
 
 
 def blocks(
@@ -101,8 +104,22 @@ def read(matrix: Matrix, rows: slice, columns: slice) -> Array:
     return dense(matrix[rows] if columns == slice(0, matrix.shape[1]) else matrix[:, columns])
 
 
-def adjust_block(block: Array, layout: Layout, adjustment: Adjustment, out: Array, *, threads: bool) -> None:
-    def adjust(columns: slice) -> None:
-        adjustment.take(columns).apply(block[:, columns], layout, out[:, columns])
+def adjust_block(block: Array, layout: Layout, adjustment: Adjustment, out: Array, *, threads: bool) -> Array:
+    """Write the adjusted block into ``out``, and give the sums of its rows."""
 
-    map_strips(adjust, block, threads=threads)
+    def adjust(rows: slice, columns: slice) -> Array:
+        return adjustment.take(columns).apply(block[rows, columns], layout.take(rows), out[rows, columns])
+
+    return reduce(np.add, map(np.concatenate, _map_parts(adjust, block, threads=threads)))
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Keep BLAS to one thread. Our products are small, and its idle threads spin on the cores that ours need."""
+    with _blas().limit(limits=1, user_api="blas"):
+        yield

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .arrays import Array, dot, slices
+from .arrays import Array, dot, finite_row_sums, slices
 from .layout import TILE, Layout
 from .moments import Moments
 
@@ -38,17 +38,21 @@ class Adjustment:
         slopes[: self.n_nuisance] = -self.coef[: self.n_nuisance]
         return slopes
 
-    def apply(self, block: Array, layout: Layout, out: Array) -> None:
-        """Write the adjusted (n, G) block into ``out``."""
+    def apply(self, block: Array, layout: Layout, out: Array) -> Array:
+        """Write the adjusted (n, G) block into ``out``. Give its rows' sums, which are cheap while it is in cache."""
+        sums, step = np.empty(len(block)), max(TILE // block.shape[1], 1)
+        scratch = np.empty((min(step, len(block)), block.shape[1]))
         for batch in layout.batches:
             b = batch.index
             terms = np.vstack([self.shift[b], self._slopes(b, len(self.coef))])
             features = np.column_stack([np.ones(len(batch.rows)), layout.columns[batch.rows]])
-            for part in slices(len(batch.rows), TILE // block.shape[1]):
-                tile = block[batch.rows[part]].astype(np.float64, copy=False)
+            for part in slices(len(batch.rows), step):
+                rows = batch.rows[part]
+                tile = block[rows].astype(np.float64, copy=False)
                 tile *= self.scale[b]
-                tile += np.dot(features[part], terms)
-                out[batch.rows[part]] = tile
+                tile += np.dot(features[part], terms, out=scratch[: len(rows)])
+                out[rows], sums[rows] = tile, finite_row_sums(tile)
+        return sums
 
     def restore(self, block: Array, layout: Layout) -> Array:
         """Give the unadjusted values of an adjusted (n, G) block."""

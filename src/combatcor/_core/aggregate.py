@@ -1,5 +1,7 @@
 """Exact sums of counts over groups of rows, without making a sparse block dense."""
 
+import threading
+from collections.abc import Callable
 from itertools import pairwise
 from typing import Any
 
@@ -18,32 +20,41 @@ class NotCountsError(ValueError):
 
 
 def add_group_sums(block: Any, groups: Array, out: Array, *, threads: bool) -> None:
-    """Add each row of a dense, CSR or CSC block to the row of ``out`` that ``groups`` names."""
-    apply: Any = thread_map if threads else map
-    if sparse.issparse(block) and block.format == "csc":
-        labels = groups.astype(block.indices.dtype)
+    """Add each row of a dense, CSR or CSC block to the row of the int64 ``out`` that ``groups`` names."""
+    by_columns = sparse.issparse(block) and block.format == "csc"
+    add, lengths = (_column_adder if by_columns else _row_adder)(block, groups, out)
+    list((thread_map if threads else map)(add, _pieces(lengths)))  # type: ignore[operator]
 
-        def add_columns(part: slice) -> None:
-            stored = slice(block.indptr[part.start], block.indptr[part.stop])
-            pointers = block.indptr[part.start : part.stop + 1] - stored.start
-            out[:, part] += _scatter(block.data[stored], labels.take(block.indices[stored]), pointers, len(out)).T
 
-        list(apply(add_columns, _pieces(np.diff(block.indptr))))
-        return
+def _column_adder(block: Any, groups: Array, out: Array) -> tuple[Callable[[slice], None], Array]:
+    """Give a function that adds a run of columns, and the length of each column."""
+    labels = groups.astype(block.indices.dtype)
 
-    order = np.argsort(groups.astype(np.min_scalar_type(len(out))), kind="stable")
+    def add(part: slice) -> None:
+        stored = slice(block.indptr[part.start], block.indptr[part.stop])
+        pointers = block.indptr[part.start : part.stop + 1] - stored.start
+        out[:, part] += _scatter(block.data[stored], labels.take(block.indices[stored]), pointers, len(out)).T
 
-    def sum_rows(part: slice) -> tuple[Array, Array]:
-        present, starts = np.unique(groups[order[part]], return_index=True)
-        tile, bounds = block[order[part]], np.r_[starts, part.stop - part.start]
+    return add, np.diff(block.indptr)
+
+
+def _row_adder(block: Any, groups: Array, out: Array) -> tuple[Callable[[slice], None], Array]:
+    """Give a function that adds a run of the rows sorted by group, and the length of each row."""
+    order, lock = np.argsort(groups.astype(np.min_scalar_type(len(out))), kind="stable"), threading.Lock()
+    ordered = groups[order]
+
+    def add(part: slice) -> None:
+        present = slice(ordered[part.start], ordered[part.stop - 1] + 1)
+        tile, bounds = block[order[part]], np.searchsorted(ordered[part], np.arange(present.start, present.stop + 1))
         if sparse.issparse(tile):
-            return present, _scatter(tile.data, tile.indices, tile.indptr[bounds], tile.shape[1])
-        _check_counts(tile)
-        return present, np.array([tile[start:stop].sum(axis=0, dtype=np.float64) for start, stop in pairwise(bounds)])
+            sums = _scatter(tile.data, tile.indices, tile.indptr[bounds], tile.shape[1])
+        else:
+            _check_counts(tile)
+            sums = _as_counts(np.array([tile[slice(*rows)].sum(axis=0, dtype=np.float64) for rows in pairwise(bounds)]))
+        with lock:  # a group can span two runs
+            out[present] += sums
 
-    lengths = np.diff(block.indptr)[order] if sparse.issparse(block) else np.full(len(order), block.shape[1])
-    for present, sums in apply(sum_rows, _pieces(lengths)):
-        out[present] += sums
+    return add, np.diff(block.indptr)[order] if sparse.issparse(block) else np.full(len(order), block.shape[1])
 
 
 def _pieces(lengths: Array) -> list[slice]:
@@ -59,8 +70,14 @@ def _scatter(data: Array, indices: Array, pointers: Array, width: int) -> Array:
     if data.dtype == np.float32:
         sums = sparse.csr_array((data, indices, pointers), shape).toarray()
         if sums.max() < 2**24:  # float32 holds whole numbers exactly up to here
-            return sums
-    return sparse.csr_array((data.astype(np.float64), indices, pointers), shape).toarray()
+            return sums.astype(np.int32)
+    return _as_counts(sparse.csr_array((data.astype(np.float64), indices, pointers), shape).toarray())
+
+
+def _as_counts(sums: Array) -> Array:
+    if not sums.max() < 2**53:
+        raise NotCountsError
+    return sums.astype(np.int64)
 
 
 def _check_counts(values: Array) -> None:

@@ -23,6 +23,13 @@ def divide(top: Array, bottom: Array) -> Array:
     return top / np.where(bottom > 0, bottom, np.inf)
 
 
+def finite_row_sums(block: Array) -> Array:
+    sums = np.einsum("ij->i", block, dtype=np.float64)
+    if not np.isfinite(sums).all():
+        sums = block.sum(axis=1, dtype=np.float64, where=np.isfinite(block))
+    return sums
+
+
 def matvec(matrix: Array, vector: Array) -> Array:
     """Multiply (q, p, g) matrices into (p, G) vectors."""
     if matrix.shape[-1] == 1:

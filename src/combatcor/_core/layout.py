@@ -10,7 +10,7 @@ import numpy as np
 from .arrays import Array
 
 #: Values in one tile of work. As float64 they stay in a core's own cache.
-TILE = 2**16
+TILE = 2**17
 
 
 @dataclass(frozen=True)
@@ -36,9 +36,9 @@ class Layout:
     weights: Array | None = None
 
     @classmethod
-    def of(cls, codes: Array, n_batches: int, columns: Array, weights: Array | None = None) -> Layout:
+    def of(cls, codes: Array, n_batches: int, columns: Array) -> Layout:
         x_scale = np.mean(columns**2, axis=0)
-        return cls(codes, n_batches, columns, np.where(x_scale > 0, x_scale, 1.0), weights)
+        return cls(codes, n_batches, columns, np.where(x_scale > 0, x_scale, 1.0))
 
     def take(self, rows: slice | Array) -> Layout:
         if isinstance(rows, slice) and rows == slice(0, len(self.codes)):

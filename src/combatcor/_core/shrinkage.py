@@ -10,6 +10,7 @@ from .parallel import Progress, thread_map
 
 _CONVERGED = 1e-4
 _MAX_STEPS = 1000
+_WATCHED = 500
 
 
 @dataclass(frozen=True)
@@ -39,21 +40,29 @@ def parametric(batch: BatchEstimates, prior: Array, *, mean_only: bool) -> tuple
         return gamma_bar + deviation * n_tau2 / (n_tau2 + batch.delta2), batch.delta2, True
     divisor = batch.count / 2 + a - 1
     base, gain = (b + batch.squares / 2) / divisor, batch.count / 2 / divisor
-    gamma, delta2 = batch.gamma, batch.delta2
+    pull, delta2 = np.zeros_like(deviation), batch.delta2  # γ* = γ̂ − pull
+    watched = np.arange(min(len(pull), _WATCHED))
     for _ in range(_MAX_STEPS):
-        pull = deviation * delta2 / (n_tau2 + delta2)
-        new_gamma, new_delta2 = batch.gamma - pull, base + gain * pull * pull
-        done = _settled(gamma, new_gamma) and _settled(delta2, new_delta2)
-        gamma, delta2 = new_gamma, new_delta2
-        if done:
-            return gamma, delta2, True
-    return gamma, delta2, False
+        new_pull = delta2 / (n_tau2 + delta2)
+        new_pull *= deviation
+        new_delta2 = new_pull * new_pull
+        new_delta2 *= gain
+        new_delta2 += base
+        # A few genes that were still moving usually show that another step is needed, without a look at all.
+        state = batch.gamma, pull, new_pull, delta2, new_delta2
+        if not _moving(*(values[watched] for values in state)).any():
+            watched = np.flatnonzero(_moving(*state))[:_WATCHED]
+        pull, delta2 = new_pull, new_delta2
+        if not len(watched):
+            break
+    return batch.gamma - pull, delta2, not len(watched)
 
 
-def _settled(old: Array, new: Array) -> bool:
-    # As in sva, the divisor keeps its sign: negative values never hold the loop up.
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return not (np.abs(new - old) / old > _CONVERGED).any()
+def _moving(gamma_hat: Array, pull: Array, new_pull: Array, delta2: Array, new_delta2: Array) -> Array:
+    """Flag relative changes above the limit. As in sva the divisor keeps its sign, so a negative γ* never counts."""
+    gamma = gamma_hat - pull
+    gamma_moves = (np.abs(new_pull - pull) > _CONVERGED * gamma) & (gamma >= 0)
+    return gamma_moves | (np.abs(new_delta2 - delta2) > _CONVERGED * delta2)
 
 
 def nonparametric(batch: BatchEstimates, progress: Progress) -> tuple[Array, Array]:

@@ -85,7 +85,7 @@ def _before_and_after(adata: AnnData, record: Record, rows: Array) -> tuple[Arra
     if min(len(rows), record.adjusted.sum()) < 2:
         raise ValueError("Two principal components need two samples and two adjusted genes. Keep more of them.")
     after = dense(get_matrix(adata, record.key)[rows])[:, record.adjusted].astype(np.float64)
-    before = record.adjustment.take(record.adjusted).restore(after, record.design.layout().take(rows))
+    before = record.adjustment.take(record.adjusted).restore(after, record.design.layout.take(rows))
     return before, after
 
 

@@ -65,5 +65,5 @@ def _ordered_sigma(adata: AnnData, key: str) -> tuple[Array, Column]:
     if key in adata.obsp:
         matrix = dense(adata.obsp[key])[np.ix_(rows, rows)]
     else:
-        matrix = dense_sigma(record.design.layout().take(rows).full_matrix(), record.sigma_core)
+        matrix = dense_sigma(record.design.layout.take(rows).full_matrix(), record.sigma_core)
     return matrix, Column(blocks.name, blocks.values[rows], blocks.levels)

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from .._adata.limits import MAX_NONPARAMETRIC_GENES
 from .._adata.messages import check_option, listing, progress, warn
+from .._adata.tiles import one_blas_thread
 from .._core.arrays import Array
 from .._core.combat import MIN_GENES, CombatOptions, can_fit, fit_combat
 from .._core.linear import batch_df, within_batches
@@ -14,6 +15,7 @@ from .._core.moments import design_moments
 from ._correction import COMBAT_ESTIMATES, Correction, prepare
 
 
+@one_blas_thread()
 def combat_cor(
     adata: AnnData,
     batch_key: str,
@@ -87,7 +89,7 @@ def combat_cor(
     moments = job.read_moments()
     fitted = job.genes & can_fit(moments, within_batches(moments), options)
     _check_enough(fitted)
-    fit = fit_combat(moments.take(fitted), job.layout.sizes, options, progress("Non-parametric prior", 0.5))
+    fit = fit_combat(moments.take(fitted), job.design.layout.sizes, options, progress("Non-parametric prior", 0.5))
     if not fit.converged:
         warn("ComBat's shrinkage did not converge, and its last step is used. Look for outliers with `pl.priors`.")
 
@@ -114,9 +116,11 @@ def combat_cor(
 
 
 def _options(job: Correction, batch_key: str, ref_batch: object, mean_only: bool, prior: str) -> CombatOptions:
-    batch, sums = job.design.sources[batch_key], design_moments(job.layout)
-    saturated = batch_df(sums, within_batches(sums))[:, 0] < 1e-8
-    fault = "has one sample" if (job.layout.sizes[saturated] == 1).all() else "is fitted exactly by the covariates"
+    batch, sums = job.design.sources[batch_key], design_moments(job.design.layout)
+    saturated = batch_df(sums, job.design.fit)[:, 0] < 1e-8
+    fault = (
+        "has one sample" if (job.design.layout.sizes[saturated] == 1).all() else "is fitted exactly by the covariates"
+    )
     reference = None if ref_batch is None else batch.find(ref_batch)
     if reference is not None and saturated[reference]:
         raise ValueError(f"`ref_batch` {ref_batch!r} {fault}, and so has no variance. Choose a larger batch.")

@@ -20,7 +20,6 @@ from .._adata.record import Record, record_slots
 from .._adata.slots import check_target, store
 from .._core.adjustment import Adjustment, scatter
 from .._core.arrays import Array
-from .._core.layout import Layout
 from .._core.moments import Moments
 from .._core.sigma import dense_sigma, sigma_core
 
@@ -35,7 +34,7 @@ class Correction:
     adata: AnnData
     matrix: Matrix
     design: Design
-    layout: Layout
+
     genes: Array
     params: Mapping[str, Any]
     looks_like_cells: bool
@@ -43,7 +42,7 @@ class Correction:
     copy: bool
 
     def read_moments(self) -> Moments:
-        return passes.read_moments(self.matrix, self.layout, self.genes, self.adata.var_names)
+        return passes.read_moments(self.matrix, self.design.layout, self.genes, self.adata.var_names)
 
     def finish(
         self,
@@ -59,20 +58,20 @@ class Correction:
         """Write the layer, Σ and the record. ``adjustment`` and ``estimates`` cover the ``fitted`` genes."""
         logger.info("Adjusted %d genes, and passed %d through.", fitted.sum(), (~fitted).sum())
         adjustment = adjustment.expand(fitted)
-        layer = passes.write_adjusted(self.matrix, self.layout, adjustment)
+        layer, row_sums = passes.write_adjusted(self.matrix, self.design.layout, adjustment)
         record = Record(
             key=self.key,
             params={**self.params, **params},
             design=self.design,
             adjustment=adjustment,
             adjusted=fitted,
-            sigma_core=sigma_core(self.layout, self.design.n_nuisance, self.params["zeta"], reference),
-            checksums=Checksums.of(layer, adjustment.adjust_sums(moments)),
+            sigma_core=sigma_core(self.design.layout, self.design.n_nuisance, self.params["zeta"], reference),
+            checksums=Checksums.of(layer, adjustment.adjust_sums(moments), row_sums),
             log2_factor=inspection.log2_factor(self.adata, self.params["layer"]),
             looks_like_cells=self.looks_like_cells,
             n_fitted=self.adata.n_obs,
         )
-        factor = self.layout.full_matrix()
+        factor = self.design.layout.full_matrix()
         slots = record_slots(record, factor, **details)
         for name in COMBAT_ESTIMATES:
             slots["varm"][f"{self.key}_{name}"] = scatter(estimates[name], fitted).T if estimates else None
@@ -97,8 +96,7 @@ def prepare(
     zeta = 1 / adata.n_obs if zeta is None else check_number("zeta", zeta)
     genes = read_mask(adata, mask_var)
     design = build_design(adata, covariates, start=batch_design(adata, batch_keys), baselines=reference)
-    layout = design.layout()
-    size = 8 * adata.n_obs * (layout.n_batches + len(design.coefficients))
+    size = 8 * adata.n_obs * (design.layout.n_batches + len(design.coefficients))
     check_memory(size, "Σ in low-rank form", "Use fewer batches, or aggregate cells with `pp.pseudobulk`.")
     cells = inspection.inspect_values(adata, matrix, layer)
     if (earlier := inspection.earlier_correction(adata, matrix, layer)) is not None:
@@ -118,4 +116,4 @@ def prepare(
         "zeta": zeta,
         "layer": layer,
     }
-    return Correction(adata, matrix, design, layout, genes, params, cells, key, copy)
+    return Correction(adata, matrix, design, genes, params, cells, key, copy)

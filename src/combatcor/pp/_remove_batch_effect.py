@@ -4,11 +4,13 @@ from anndata import AnnData
 from numpy.typing import ArrayLike
 
 from .._adata.formula import as_names
+from .._adata.tiles import one_blas_thread
 from .._core.anova import anova_adjustment, can_adjust
 from .._core.linear import within_batches
 from ._correction import prepare
 
 
+@one_blas_thread()
 def remove_batch_effect(
     adata: AnnData,
     batch_key: str | Sequence[str],

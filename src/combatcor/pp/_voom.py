@@ -61,7 +61,7 @@ def voom(
             f"voom's trend needs {_MIN_GENES} genes with counts, and there are {n_seen}. Use `pp.log_cpm`."
         )
     library = libraries(counts, adata.obs_names, normalization)
-    values, sd = core.voom(counts, library["effective_size"].to_numpy(), design.layout(), _lowess)
+    values, sd = core.voom(counts, library["effective_size"].to_numpy(), design.layout, _lowess)
     if not (sd > 1e-6).all():
         raise ValueError(
             "voom's trend falls to a variance of zero, because many genes do not vary. "

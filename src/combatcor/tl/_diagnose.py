@@ -76,7 +76,7 @@ def diagnose(
     own = design.main_effect(groupby)
     curve = len(own) > 1 and not design.coefficients[own[0]].level
     hypothesis = build_hypothesis(design, groupby, joint=curve)
-    contrasts, layout = np.vstack(hypothesis.contrasts), design.layout()
+    contrasts, layout = np.vstack(hypothesis.contrasts), design.layout
 
     study, empty = fit_study(_usable_moments(source), contrasts), design_moments(layout)
     changed = np.arange(int(n_genes)) % 10 == 0

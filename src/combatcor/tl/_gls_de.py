@@ -14,6 +14,7 @@ from .._adata.messages import check_option
 from .._adata.passes import read_dense_products
 from .._adata.results import count_untested, result_entry, result_table
 from .._adata.slots import check_target, store
+from .._adata.tiles import one_blas_thread
 from .._core import moderation
 from .._core.arrays import Array
 from .._core.gls import join_products
@@ -196,10 +197,11 @@ def _check_design(source: Source, hypothesis: Hypothesis, method: str) -> None:
                 f"{record.rerun} Or use `method='one_step'`."
             )
     ignores_batch = method in ("combat_cor", "naive")
-    fit = naive_fit(design_moments(design.layout()), design.n_nuisance) if ignores_batch else design.fit()
+    fit = naive_fit(design_moments(design.layout), design.n_nuisance) if ignores_batch else design.fit
     hypothesis.check_estimable(fit)
 
 
+@one_blas_thread()
 def _fit(
     source: Source, genes: Array, method: str, moderate: bool, weights: str | None, precision: Array | None
 ) -> tuple[Model, Array]:
@@ -213,7 +215,7 @@ def _fit(
     means = (stored if method == "nygaard" else moments).gene_means()
     if precision is not None:
         fit = solve(
-            join_products([read_dense_products(source.matrix, source.design.layout(), precision, n_nuisance)], genes)
+            join_products([read_dense_products(source.matrix, source.design.layout, precision, n_nuisance)], genes)
         )
         return moderation.moderate(fit) if moderate else fit, means
     moments = (

@@ -31,7 +31,7 @@ class Source:
 
     def read_moments(self, genes: Array) -> Moments:
         """Sum all genes as they are stored, and check a recorded layer on the masked ones."""
-        moments = passes.read_moments(self.matrix, self.design.layout(), genes, self.adata.var_names)
+        moments = passes.read_moments(self.matrix, self.design.layout, genes, self.adata.var_names)
         if self.record is not None:
             self.record.verify(self.matrix, moments, genes)
         return moments
@@ -46,13 +46,13 @@ class Source:
             raise ValueError(f"`weights` is ambiguous: {weights!r} is both an obs column and a layer. Rename one.")
         if in_obs:
             return passes.read_moments(
-                self.matrix, self.design.layout(read_weights(adata, weights)), genes, names
+                self.matrix, replace(self.design.layout, weights=read_weights(adata, weights)), genes, names
             ).take(genes)
         if not in_layers:
             raise KeyError(
                 unknown("obs column or layer in `weights`:", weights, [*layer_names(adata), *adata.obs.columns])
             )
-        return passes.read_weighted_moments(self.matrix, get_matrix(adata, weights), self.design.layout(), genes, names)
+        return passes.read_weighted_moments(self.matrix, get_matrix(adata, weights), self.design.layout, genes, names)
 
     def restore(self, moments: Moments, genes: Array | slice = slice(None)) -> Moments:
         """Undo the recorded correction, in the sums of these genes."""
@@ -74,7 +74,7 @@ def recorded_source(adata: AnnData, key: str, groupby: str | None, *, must_be_pr
         if must_be_preserved:
             raise ValueError(message)
         design = design.with_terms([plain_term(column)])
-        if not design.fit().kept[design.main_effect(groupby)].all():
+        if not design.fit.kept[design.main_effect(groupby)].all():
             raise ValueError(f"{message} As it stands, it is confounded with the batch or with the covariates.")
         warn(message)
     if record.looks_like_cells:
@@ -112,6 +112,6 @@ def _warn_if_batch_is_ignored(adata: AnnData, design: Design, layer: str | None)
         if (batch := adata.uns[key]["batch"]) and batch not in design.sources:
             warn(
                 f"With `sigma_key`, this tests the unadjusted {describe(layer)}, and the model lacks the batch "
-                f"{batch!r}, so its effects can pass for group effects. Add it to `covariates`, or pass `layer={key!r}`."
+                f"{batch!r}, whose effects can pass for group effects. Add it to `covariates`, or pass `layer={key!r}`."
             )
             return

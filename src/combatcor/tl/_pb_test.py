@@ -104,7 +104,7 @@ def pb_test(
     genes = wanted if source.adjusted is None else wanted & source.adjusted
     means = source.read_moments(genes).gene_means()
 
-    order, layout = _sample_order(adata, test), source.design.layout()
+    order, layout = _sample_order(adata, test), source.design.layout
     units = np.sqrt(layout.x_scale)
     samples = Samples(
         np.arange(adata.n_obs) if subject_key is None else read_column(adata, subject_key, categorical=True).values,
