@@ -21,6 +21,9 @@ import combatcor as cc
 from common import best_time, has_r, peak_memory, run_r, show
 
 SIZES = [(57, 22_283, 5), (599, 24_391, 3), (20_000, 2_000, 10)]
+# The largest difference allowed. scanpy's iteration stops elsewhere than sva's, which we follow. inmoose departs from
+# sva on small batches, so it is held only to a typical difference of 5% of the correction.
+TOLERANCES = {"combaters": 1e-8, "scanpy": 1e-3, "inmoose": np.inf}
 R_COMBAT = """suppressMessages(library(sva))
 time <- system.time(adjusted <- ComBat(y, obs$batch, model.matrix(~ x, obs), par.prior = %s))[["elapsed"]]
 result <- c(time, adjusted)"""
@@ -79,9 +82,9 @@ def compare_combat(size, with_r, parametric=True):
     for name, peer in combat_peers(adata, parametric):
         with contextlib.redirect_stdout(io.StringIO()):
             seconds, values = best_time(peer)
-            used = memory(peer) if seconds < 20 else ""
-        # scanpy's conventions for the priors and for stopping are not sva's.
-        rows.append(row(name, seconds, ours, used, np.abs(values - expected).max(), 0.05 if name == "scanpy" else 1e-3))
+            used = memory(peer) if seconds < 10 else ""
+        assert np.std(values - expected) < 0.05 * np.std(expected - adata.X), name
+        rows.append(row(name, seconds, ours, used, np.abs(values - expected).max(), TOLERANCES[name]))
     if with_r:
         found = run_r(R_COMBAT % str(parametric).upper(), adata.X, adata.obs)
         rows.append(row("sva", found[0], ours, "", np.abs(found[1:] - expected.ravel()).max(), 1e-8))

@@ -6,7 +6,6 @@ import logging
 import warnings
 from collections.abc import Collection, Iterable, Sequence
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 from tqdm import tqdm
@@ -15,7 +14,7 @@ from .._core.parallel import Progress
 
 logger = logging.getLogger("combatcor")
 
-_PACKAGE = str(Path(__file__).parents[1])
+_INTERNAL = ("combatcor", "contextlib")  # the latter wraps decorated functions
 
 
 class AnalysisWarning(UserWarning):
@@ -25,7 +24,7 @@ class AnalysisWarning(UserWarning):
 def warn(message: str) -> None:
     """Warn, pointing at the first line outside this package."""
     frame, level = inspect.currentframe(), 1
-    while frame is not None and Path(frame.f_code.co_filename).is_relative_to(_PACKAGE):
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in _INTERNAL:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, AnalysisWarning, stacklevel=level)
 
