@@ -87,7 +87,10 @@ def compare_combat(size, with_r, parametric=True):
         rows.append(row(name, seconds, ours, used, np.abs(values - expected).max(), TOLERANCES[name]))
     if with_r:
         found = run_r(R_COMBAT % str(parametric).upper(), adata.X, adata.obs)
-        rows.append(row("sva", found[0], ours, "", np.abs(found[1:] - expected.ravel()).max(), 1e-8))
+        gaps = np.abs(found[1:].reshape(expected.shape) - expected)
+        lost = np.isnan(gaps).any(axis=0).sum()  # sva's non-parametric weights can underflow
+        name = f"sva (NaN for {lost} genes)" if lost else "sva"
+        rows.append(row(name, found[0], ours, "", np.nanmax(gaps), 1e-8))
     title = f"ComBat, {'' if parametric else 'non-'}parametric, {size[0]:,} × {size[1]:,}"
     show(f"{title}. Our time is {ours / copy:.1f} copies of the matrix.", HEADER, rows)
 

@@ -22,6 +22,11 @@ class Column:
     values: Array
     levels: tuple[str, ...] = ()
 
+    @classmethod
+    def constant(cls, n_samples: int) -> Column:
+        """Make a factor with one level, to stand in where there are no batches or groups."""
+        return cls("", np.zeros(n_samples, dtype=np.intp), ("all",))
+
     def find(self, level: object, what: str | None = None) -> int:
         """Give a level's code. The number 2 finds the label "2"."""
         for text in (str(level), label(level)):

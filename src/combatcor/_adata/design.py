@@ -43,9 +43,8 @@ class Design:
 
     @cached_property
     def layout(self) -> Layout:
-        if self.batch is None:
-            return Layout.of(np.zeros(len(self.matrix), dtype=np.intp), 1, self.matrix)
-        return Layout.of(self.batch.values, len(self.batch.levels), self.matrix)
+        batch = self.batch or Column.constant(len(self.matrix))
+        return Layout.of(batch.values, len(batch.levels), self.matrix)
 
     @cached_property
     def fit(self) -> LinearFit:

@@ -12,7 +12,7 @@ from .arrays import Array
 from .parallel import thread_map
 
 #: Stored values in one piece of work.
-_PIECE = 2**19
+_PIECE = 2**18
 
 
 class NotCountsError(ValueError):
@@ -49,8 +49,9 @@ def _row_adder(block: Any, groups: Array, out: Array) -> tuple[Callable[[slice],
         if sparse.issparse(tile):
             sums = _scatter(tile.data, tile.indices, tile.indptr[bounds], tile.shape[1])
         else:
-            _check_counts(tile)
-            sums = _as_counts(np.array([tile[slice(*rows)].sum(axis=0, dtype=np.float64) for rows in pairwise(bounds)]))
+            sums = _exact_sums(
+                tile, lambda values: np.array([values[slice(*rows)].sum(0) for rows in pairwise(bounds)])
+            )
         with lock:  # a group can span two runs
             out[present] += sums
 
@@ -65,23 +66,19 @@ def _pieces(lengths: Array) -> list[slice]:
 
 def _scatter(data: Array, indices: Array, pointers: Array, width: int) -> Array:
     """Make a CSR matrix dense, which adds up the entries that share a position."""
-    _check_counts(data)
     shape = (len(pointers) - 1, width)
-    if data.dtype == np.float32:
-        sums = sparse.csr_array((data, indices, pointers), shape).toarray()
-        if sums.max() < 2**24:  # float32 holds whole numbers exactly up to here
-            return sums.astype(np.int32)
-    return _as_counts(sparse.csr_array((data.astype(np.float64), indices, pointers), shape).toarray())
+    return _exact_sums(data, lambda values: sparse.csr_array((values, indices, pointers), shape).toarray())
 
 
-def _as_counts(sums: Array) -> Array:
+def _exact_sums(values: Array, add_up: Callable[[Array], Array]) -> Array:
+    """Check that the values are counts, and add them up in the cheapest type that is exact."""
+    if values.size and not values.min() >= 0:
+        raise NotCountsError
+    if values.dtype.kind == "f" and not np.array_equal(np.rint(values), values):
+        raise NotCountsError
+    if values.dtype == np.float32 and (sums := add_up(values)).max() < 2**24:
+        return sums.astype(np.int32)
+    sums = add_up(values.astype(np.float64, copy=False))
     if not sums.max() < 2**53:
         raise NotCountsError
     return sums.astype(np.int64)
-
-
-def _check_counts(values: Array) -> None:
-    if values.size and not (
-        values.min() >= 0 and (values.dtype.kind != "f" or np.array_equal(np.rint(values), values))
-    ):
-        raise NotCountsError

@@ -49,7 +49,7 @@ def pca(
     from matplotlib.lines import Line2D
 
     record = load_record(adata, key)
-    everyone = Column("", np.zeros(adata.n_obs, dtype=np.intp), ("all",))
+    everyone = Column.constant(adata.n_obs)
     batch = record.design.batch or everyone
     group = everyone if groupby is None else read_column(adata, groupby, categorical=True)
     if len(group.levels) > len(_MARKERS):

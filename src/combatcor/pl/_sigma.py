@@ -53,7 +53,7 @@ def sigma(adata: AnnData, key: str = "combat_cor", *, ax: Axes | None = None, sh
 
 
 def _ordered_sigma(adata: AnnData, key: str) -> tuple[Array, Column]:
-    everyone, step = Column("", np.zeros(adata.n_obs, dtype=np.intp), ("",)), -(-adata.n_obs // _MOST_SAMPLES)
+    everyone, step = Column.constant(adata.n_obs), -(-adata.n_obs // _MOST_SAMPLES)
     if kind_of(adata.uns.get(key)) == "test" and key in adata.obsp:
         subject_key = adata.uns[key]["params"].get("subject_key")
         blocks = everyone if subject_key is None else read_column(adata, subject_key, categorical=True)

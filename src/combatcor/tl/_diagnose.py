@@ -88,7 +88,7 @@ def diagnose(
     by_method = pd.DataFrame({"method": METHODS}).join(rates)
 
     inflation = _inflation(empty, design.n_nuisance, contrasts)
-    counts = cross_table(design.sources[groupby], design.batch or Column("batch", layout.codes, ("all",)))
+    counts = cross_table(design.sources[groupby], design.batch or Column.constant(adata.n_obs))
     method, reason = recommend(by_method, int((~changed).sum()), warned=bool(liberal_reasons(record, hypothesis)))
     entry = new_entry(
         "diagnosis",

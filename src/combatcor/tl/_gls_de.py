@@ -214,11 +214,11 @@ def _fit(
     moments = source.restore(stored) if method in (*ON_UNADJUSTED, "nygaard") else stored
     means = (stored if method == "nygaard" else moments).gene_means()
     if precision is not None:
-        fit = solve(
-            join_products([read_dense_products(source.matrix, source.design.layout, precision, n_nuisance)], genes)
-        )
+        products = read_dense_products(source.matrix, source.design.layout, precision, n_nuisance)
+        fit = solve(join_products([products], genes))
         return moderation.moderate(fit) if moderate else fit, means
-    moments = (
-        moments.take(genes) if weights is None else source.restore(source.read_weighted_moments(genes, weights), genes)
-    )
+    if weights is None:
+        moments = moments.take(genes)
+    else:
+        moments = source.restore(source.read_weighted_moments(genes, weights), genes)
     return fit_method(method, moments, record.sigma_core if record else None, n_nuisance, moderate=moderate), means

@@ -45,9 +45,8 @@ class Source:
         if in_obs and in_layers:
             raise ValueError(f"`weights` is ambiguous: {weights!r} is both an obs column and a layer. Rename one.")
         if in_obs:
-            return passes.read_moments(
-                self.matrix, replace(self.design.layout, weights=read_weights(adata, weights)), genes, names
-            ).take(genes)
+            layout = replace(self.design.layout, weights=read_weights(adata, weights))
+            return passes.read_moments(self.matrix, layout, genes, names).take(genes)
         if not in_layers:
             raise KeyError(
                 unknown("obs column or layer in `weights`:", weights, [*layer_names(adata), *adata.obs.columns])
