@@ -90,7 +90,7 @@ def _workbook_as_csv(data: bytes, path: Path) -> str:
         raise ValueError(f"{path} is an archive or a workbook of another kind than xlsx. {_SAVE_AS}") from None
     out = io.StringIO()
     with book:
-        sheets = (book.parse(name, header=None, dtype=object, na_filter=False) for name in book.sheet_names)
+        sheets = (pd.read_excel(book, name, header=None, dtype=object, na_filter=False) for name in book.sheet_names)
         cells = next((sheet for sheet in sheets if min(sheet.shape) > 1), pd.DataFrame())
         csv.writer(out).writerows(map(label, row) for row in cells.to_numpy())
     return out.getvalue()
