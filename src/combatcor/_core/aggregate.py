@@ -12,7 +12,7 @@ from .arrays import Array
 from .parallel import thread_map
 
 #: Stored values in one piece of work.
-_PIECE = 2**18
+_PIECE = 2**20
 
 
 class NotCountsError(ValueError):
