@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import optimize, special, stats
+from scipy import optimize, stats
 
 from combatcor._core.arrays import join
 from combatcor._core.mixed import grid, mixture, prior
@@ -47,18 +47,17 @@ def textbook(y, w, learnt, scale):
     return weight / weight.sum(), coef, covariance, d0 + nu
 
 
-def summary(posterior, walds, df):
-    """Give the one Wald statistic, and its df, that stand for a mixture of them."""
-    spread = np.cov(np.log(walds), aweights=posterior, ddof=0) + special.polygamma(1, df / 2)
-    one_df = optimize.brentq(lambda d: special.polygamma(1, d / 2) - spread, 0.01, 1e4)
-    return one_df * ((posterior @ (1 + walds / df) ** (-df / 2)) ** (-2 / one_df) - 1), one_df
+def exact_margin(posterior, errors, level):
+    """Give the half-width outside which this much of a mixture lies."""
+    return optimize.brentq(lambda x: posterior @ (errors.cdf(-x) + errors.sf(x)) - level, 0, 100)
 
 
+@pytest.mark.parametrize("size", [0, 1, 30, 1000])
 @pytest.mark.parametrize("weights", ["none", "samples", "values"])
-def test_agrees_with_the_textbook(weights):
+def test_agrees_with_the_textbook(weights, size):
     y, w = simulate(200)
     y[[0, 5, 6], 1], y[3, 4] = np.nan, np.nan
-    y[:, 2] += 30 * (DESIGN[:, 1] - DESIGN[:, 2])
+    y += size * (DESIGN[:, 1] - DESIGN[:, 2])[:, None]
     w = {"none": np.ones_like(w), "samples": 7 * w[:, :1] + 0 * w, "values": w * np.linspace(1, 3, 200)}[weights]
     given, scale = {"none": None, "samples": w[:, 0], "values": w}[weights], 1 + SUBJECT % 2 * 0.7
     fit, joint = run(y, given, scale=scale), run(y, given, [np.eye(4)[1:]], joint=True, scale=scale)
@@ -67,13 +66,28 @@ def test_agrees_with_the_textbook(weights):
         assert_allclose(fit.shares[0, gene], posterior @ (fit.prior.ratios / (1 + fit.prior.ratios)))
         for j, ours in enumerate(fit.outcomes, 1):
             effect = posterior @ coef[:, j]
-            wald, one_df = summary(posterior, effect**2 / (covariance[:, j, j] + (coef[:, j] - effect) ** 2), df)
             assert_allclose(ours.effect[gene], effect)
-            assert_allclose([ours.se[gene], ours.df[gene]], [abs(effect) / np.sqrt(wald), one_df], rtol=1e-6)
-            assert_allclose(ours.pvalue[gene], stats.f.sf(wald, 1, one_df), rtol=1e-6)
+            errors = stats.t(df, coef[:, j] - effect, np.sqrt(covariance[:, j, j]))
+            for level, tolerance in (0.05, 0.01), (0.001, 0.02), (0.01, 0.05):  # only the first two are matched
+                margin = ours.se[gene] * stats.t.isf(level / 2, ours.df[gene])
+                assert_allclose(margin, exact_margin(posterior, errors, level), rtol=tolerance)
         f = [b[1:] @ np.linalg.solve(v[1:, 1:], b[1:]) / 3 for b, v in zip(coef, covariance, strict=True)]
-        wald, one_df = summary(posterior, 3 * np.array(f), df)
-        assert_allclose(joint.outcomes[0].pvalue[gene], stats.f.sf(wald / 3, 3, one_df), rtol=1e-6)
+        if (exact := posterior @ stats.f.sf(f, 3, df)) > 1e-4:
+            assert_allclose(joint.outcomes[0].pvalue[gene], exact, rtol=0.2)
+        else:
+            assert joint.outcomes[0].pvalue[gene] < 2e-4
+
+
+@pytest.mark.parametrize("column", [1, 2], ids=["within", "between"])
+def test_the_error_does_not_depend_on_the_effect(column):
+    y, w = simulate(300)
+    effects = np.resize([0.3, -4, 50], 300)
+    before, after = (
+        run(y, w).outcomes[column - 1],
+        run(y + np.outer(DESIGN[:, column], effects), w).outcomes[column - 1],
+    )
+    assert_allclose(after.effect, before.effect + effects, atol=1e-8)
+    assert_allclose([after.se, after.df], [before.se, before.df], rtol=1e-6)
 
 
 @pytest.fixture(scope="module")
@@ -105,7 +119,7 @@ def test_the_start_of_the_search_does_not_matter(many):
 
 def test_a_single_t_is_its_own_summary():
     df = np.array([0.7, 2, 5, 40, 3000])
-    assert_allclose(mixture._one_statistic(np.ones((1, 5)), np.full((1, 5), 3.0), df), [[3] * 5, df], rtol=1e-6)
+    assert_allclose(mixture.one_t(np.ones((1, 5)), np.full((1, 5), 3.0), df), [[3] * 5, df], rtol=1e-6)
 
 
 def test_derivatives_of_the_likelihood():

@@ -5,13 +5,17 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from ..arrays import Array, dot, slices
 from ..models.inference import Outcome, outcome_of
-from ..models.moderation import log_variance
 from .grid import Profile
 from .model import MixedModel
 from .prior import TILE, Prior, fit_prior
+
+#: The normal's 95% and 99.9% points, at which one t stands for a mixture of them, and the 1/df that it may have.
+_POINTS, _INVERSE_DF = special.ndtri([0.975, 0.9995]), np.geomspace(1e-7, 2, 20_000)
+_MOST_STEPS, _TOLERANCE = 60, 1e-3
 
 
 @dataclass(frozen=True)
@@ -38,10 +42,10 @@ def moderated_tests(
         posterior, variance, df = prior.posterior(some), prior.shrink(some), prior.df + some.df
         rho[own] = ratios / (1 + ratios) @ posterior
         converged[own] = posterior[-1] < 0.99  # else the correlation lies beyond the grid: the samples are copies
-        for out, span, effect, unscaled in zip(columns, model.spans, some.effect, some.variance, strict=True):
+        for out, effect, unscaled in zip(columns, some.effect, some.variance, strict=True):
             squares = variance * unscaled
             if joint:
-                out[2:, own] = _f_statistic(posterior, effect, squares, df, span.stop - span.start)
+                out[2:, own] = _f_statistic(posterior, effect, squares, df)
             else:
                 out[:, own] = _t_statistic(posterior, effect, squares, df)
     columns[..., ~converged] = np.nan
@@ -54,30 +58,43 @@ def moderated_tests(
 
 def _t_statistic(posterior: Array, effects: Array, squares: Array, df: Array) -> tuple[Array, ...]:
     effect = dot(posterior, effects)
-    squares = squares + (effects - effect) ** 2
-    size = np.maximum(effect**2, 1e-6 * squares[0])  # an effect of zero has a standard error too
-    wald, summary_df = _one_statistic(posterior, size / squares, df)
-    se = np.sqrt(size / wald)
+    variance, summary_df = one_t(posterior, squares + (effects - effect) ** 2, df)
+    se = np.sqrt(variance)
     return effect, se, effect / se, summary_df
 
 
-def _f_statistic(posterior: Array, roots: Array, squares: Array, df: Array, q: int) -> tuple[Array, ...]:
-    wald, summary_df = _one_statistic(posterior, q * np.maximum(roots**2 / squares, 1e-6), df)
-    return wald / q, summary_df
+def _f_statistic(posterior: Array, roots: Array, squares: Array, df: Array) -> tuple[Array, ...]:
+    """The inverse of F is a variance, in units of the effects' squared size."""
+    inverse, summary_df = one_t(posterior, squares / np.maximum(roots**2, 1e-12 * squares), df)
+    return 1 / inverse, summary_df
 
 
-def _one_statistic(posterior: Array, walds: Array, df: Array) -> tuple[Array, Array]:
-    """Summarise (K, G) Wald statistics on ``df`` by one, and its df.
+def one_t(chances: Array, variances: Array, df: Array) -> tuple[Array, Array]:
+    """Give the variance and df of the t that has the 95% and 99.9% points of a mixture of t with (K, G) variances."""
+    near, far = (_mixture_point(z, chances, variances, df) for z in _POINTS)
+    log_ratios = np.log(_as_t(_POINTS[1], 1 / _INVERSE_DF) / _as_t(_POINTS[0], 1 / _INVERSE_DF))
+    summary_df = 1 / np.interp(np.log(far / near), log_ratios, _INVERSE_DF)
+    return (near / _as_t(_POINTS[0], summary_df)) ** 2, summary_df
 
-    The df give the log of its variance the spread that the mixture has. The statistic W then has the same
-    (1 + W/df)^(−df/2), which is the leading factor of the tail area.
-    """
-    logs = np.log(walds)
-    spread = dot(posterior, (logs - dot(posterior, logs)) ** 2) + log_variance(df)
-    summary_df = 1 / spread + np.sqrt(1 / spread**2 + 2 / spread)
-    for _ in range(8):  # 1 / log_variance is close to a line
-        summary_df *= np.sqrt(log_variance(summary_df) / spread) ** (1 + summary_df / (2 + summary_df))
-    tails = np.log(np.maximum(posterior, 1e-300)) - df / 2 * np.log1p(walds / df)
-    top = tails.max(axis=0)
-    log_tail = np.minimum(top + np.log(np.exp(tails - top).sum(axis=0)), -1e-14)
-    return summary_df * np.expm1(-2 * log_tail / summary_df), summary_df
+
+def _mixture_point(z: float, chances: Array, variances: Array, df: Array) -> Array:
+    """Find the point beyond which the mixture has the tail that a normal has beyond ``z``."""
+    target = _as_t(z, df)
+    points, genes = target * np.exp(dot(chances, np.log(variances)) / 2), np.arange(len(df))
+    for _ in range(_MOST_STEPS):
+        tail = dot(chances, special.ndtr(-_as_normal(points[genes] ** 2 / variances, df)))
+        step = target / _as_t(-special.ndtri(tail), df)
+        points[genes] *= step
+        if not (moving := np.abs(step - 1) > _TOLERANCE).any():
+            break
+        genes, chances, variances, df, target = (own[..., moving] for own in (genes, chances, variances, df, target))
+    return points
+
+
+def _as_normal(t_squared: Array, df: Array) -> Array:
+    """Give the normal deviate with the tail of a t (Wallace 1959). Its small error cancels with that of `_as_t`."""
+    return (8 * df + 1) / (8 * df + 3) * np.sqrt(df * np.log1p(t_squared / df))
+
+
+def _as_t(z: Array | float, df: Array) -> Array:
+    return np.sqrt(df * np.expm1((z * (8 * df + 3) / (8 * df + 1)) ** 2 / df))
