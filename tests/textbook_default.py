@@ -53,71 +53,124 @@ def prior(variance, df):
     return scale, 1 / (chance / outlying + (1 - chance) / usual)
 
 
-def departure(y, projector, shares):
-    """Give r − 1 for one stratum of residuals, and its variance by chance."""
-    loads, df = shares / np.diag(projector), np.trace(projector)
-    by_chance = 2 * (df * np.trace((loads * projector) @ (loads * projector)) - shares.sum() ** 2) / (df + 2)
-    return loads @ y**2 / (y @ y / df) - shares.sum(), by_chance
+def spread(root, design, contrast, y, subjects, silent=None):
+    """Give one gene's strata and own variance. `root` is a root of the inverse covariance, block by block."""
+    x, same = root @ design, subjects[:, None] == subjects
+    m, directions = residual_projector(x), linalg.orth((contrast @ np.linalg.pinv(x)).T)
+    residuals, means = m @ root @ y, linalg.orth(root @ same)
+    between = means @ means.T
+    strata = [between] if same.sum() == len(y) else [np.eye(len(y)) - between, between]
+    shown = directions if silent is None else directions * ~silent[:, None]
+    loads = np.zeros_like(m)
+    for subject in np.unique(subjects):
+        own = shown * (subjects == subject)[:, None]
+        if np.trace(own.T @ m @ own) > 1e-4 * np.sum(own**2):
+            loads += own @ own.T * np.sum(own**2) / np.trace(own.T @ m @ own)
+    loads /= np.trace(loads @ m)
+    return {
+        "squares": [residuals @ part @ residuals for part in strata],
+        "df": [np.trace(part @ m) for part in strata],
+        "shares": [np.trace(shown.T @ part @ shown) / np.sum(shown**2) for part in strata],
+        "own_variance": residuals @ loads @ residuals,
+        "own_df": 1 / np.trace(loads @ m @ loads @ m),
+    }
 
 
-def trusted(ratio, by_chance):
+def correction(spreads):
     """Give what multiplies each gene's variance, and what adds to the inverse of its df."""
-    common = (ratio.sum() + IMAGINARY) / (len(ratio) + IMAGINARY)
+    squares, df, shares, own, own_df = (np.array([gene[name] for gene in spreads]).T for name in spreads[0])
+    own_squares, pooled_df = np.minimum(shares * own_df * own, squares), 1 / np.sum(shares**2 / df, axis=0)
+    pooled_df = np.maximum(pooled_df, own_df)
+
+    def pooled(factor):
+        return np.sum(shares * (squares - own_squares * (1 - 1 / factor)) / df, axis=0)
+
+    def mean(ratios):
+        return (ratios.sum() + IMAGINARY) / (len(ratios) + IMAGINARY)
+
+    factor = 1
+    for _ in range(8):
+        factor *= mean(own / factor / pooled(factor))
+    evidence = np.median(pooled_df - own_df) * np.log(factor) ** 2
+    expected = pooled(factor ** (evidence / (evidence + 8)))
+    ratio, by_chance = own / expected, 2 * (pooled_df / own_df - 1) / (pooled_df + 2)
+    common = mean(ratio)
     excess = max(np.sum((ratio / common - 1) ** 2 - by_chance) / (len(ratio) + IMAGINARY), 0)
     trust = excess / (excess + by_chance)
-    return common + trust * (ratio - common), trust * by_chance / 2
+    return expected / pooled(1) * (common + trust * (ratio - common)), trust * by_chance / 2
 
 
-def calibrated(values, weights, design, contrast, equal_var=False):
+def calibrated(values, weights, design, contrast, equal_var=False, subjects=None):
     """Give each gene's F statistic and denominator df. The weights hold the shared factors."""
-    rows = []
-    for _, x, y in whitened(values, weights, design):
+    rows, spreads = [], []
+    for seen, x, y in whitened(values, weights, design):
         m, basis = residual_projector(x), linalg.orth((contrast @ np.linalg.pinv(x)).T)
-        shares, df = np.mean(basis**2, axis=1), np.trace(m)
-        rows.append([np.mean((basis.T @ y) ** 2), y @ m @ y / df, df, *departure(m @ y, m, shares)])
-    mean_square, variance, df, away, by_chance = np.array(rows).T
+        rows.append([np.mean((basis.T @ y) ** 2), y @ m @ y / np.trace(m), np.trace(m)])
+        own = spread(np.eye(len(y)), x, contrast, y, np.arange(len(y)) if subjects is None else subjects[seen])
+        spreads.append(own | {"squares": [y @ m @ y], "df": [np.trace(m)], "shares": [1]})
+    mean_square, variance, df = np.array(rows).T
     scale, prior_df = prior(variance, df)
-    factor, inverse_df = (1, 0) if equal_var else trusted(1 + away, by_chance)
+    factor, inverse_df = (1, 0) if equal_var else correction(spreads)
     variance = (prior_df * scale + df * variance) / (prior_df + df) * factor
     return np.column_stack([mean_square / variance, 1 / (1 / (prior_df + df) + inverse_df)])
 
 
-def working_values(counts, log_sizes, variance, design, null_design):
-    """Give one gene's working values and weights, from an explicit null design and an exact Wright omega."""
+def count_fit(counts, log_sizes, frequencies, trend, design):
+    """Give one gene's working values in natural logs, their weights and its variance, by a general root finder."""
 
-    def step(y, eta):
-        k = special.wrightomega(eta + np.log(variance) + variance * y).real
-        weight = 1 / (variance + np.exp(-variance / (2 * (1 + np.exp(eta) * variance)) - eta))
-        return (y - k / variance - k / (2 * (1 + k) ** 2)) / weight, weight
+    def at(eta, variance):
+        leverage = np.zeros(len(counts))
+        for _ in range(60):
+            y = counts + leverage / 2
+            k = special.wrightomega(eta + np.log(variance) + variance * y).real
+            information = k / (1 + k) * (1 / variance + (1 - k) / (2 * (1 + k) ** 3))
+            leverage = 1 - np.diag(residual_projector(design * np.sqrt(frequencies * information)[:, None]))
+        return y - k / variance - k / (2 * (1 + k) ** 2), information, leverage
 
-    def fitted(x, z, w):
-        return x @ np.linalg.lstsq(x * np.sqrt(w)[:, None], z * np.sqrt(w), rcond=None)[0]
+    weights = frequencies * (counts / (1 + trend * counts) + 0.1)
+    start = np.linalg.lstsq(design * np.sqrt(weights)[:, None], (np.log(counts + 0.5) - log_sizes) * np.sqrt(weights))[
+        0
+    ]
+    df = frequencies @ np.diag(residual_projector(design * np.sqrt(weights)[:, None]))
+    trust = df**2 / (df**2 + 30**2)
 
-    def padded(most):
-        expected = np.exp(log_sizes) * (counts.sum() + 0.5) / np.exp(log_sizes).sum()
-        return counts + 1 / (1 / most + 2 / expected)
+    def equations(point):
+        variance = np.exp(point[-1])
+        score, information, leverage = at(design @ point[:-1] + log_sizes, variance)
+        squares = frequencies * score**2
+        own = variance + (squares.sum() / (frequencies * information @ (1 - leverage)) - 1) / np.average(
+            information, weights=squares
+        )
+        wanted = trend + trust * (np.clip(own, 1e-4, 6.5) - trend)
+        return np.r_[design.T @ (frequencies * score), np.log(wanted / variance)]
 
-    def log_means(x, added):
-        eta = log_sizes + fitted(x, np.log(padded(0.5)) - log_sizes, counts / (1 + variance * counts) + 0.1)
-        for _ in range(2):
-            change = fitted(x, *step(padded(added), eta.clip(-8, 25)))
-            eta = eta + change / max(np.abs(change).max() / 2, 1)
-        return eta.clip(-8, 25)
-
-    eta = (log_means(design, 0.1) + log_means(null_design, 0.01)) / 2
-    change, weight = step(counts, eta)
-    return eta - log_sizes + change, weight
+    found = optimize.root(equations, np.r_[start, np.log(trend)], method="lm")
+    assert np.abs(found.fun).max() < 1e-6
+    eta, variance = design @ found.x[:-1] + log_sizes, np.exp(found.x[-1])
+    score, information, _ = at(eta, variance)
+    counting = 1 / (np.exp(eta) * (1 + variance / (2 + 2 * np.exp(eta) * variance)))
+    weights = frequencies / (variance + counting)
+    residuals = score * (variance + counting) * (weights.sum() / (frequencies @ information)) ** trust
+    return eta - log_sizes + residuals, weights * np.sum(frequencies / (trend + counting)) / weights.sum(), variance
 
 
-def ratio_with_subjects(y, weights, design, contrast, subjects, ratio):
-    """Give r and its variance by chance, from the residuals within subjects and those of their means."""
-    root, members = np.sqrt(weights / weights.mean()), np.eye(subjects.max() + 1)[subjects]
-    totals = root**2 @ members
-    means = (members * root[:, None] / np.sqrt(totals)).T
-    strata = [np.eye(len(y)) - means.T @ means, means / np.sqrt(1 + ratio * totals)[:, None]]
-    x = np.vstack([part @ (design * root[:, None]) for part in strata])
-    z = np.concatenate([part @ (y * root) for part in strata])
-    m = linalg.block_diag(strata[0], np.eye(len(totals))) - x @ np.linalg.pinv(x)
-    shares = np.mean(linalg.orth((contrast @ np.linalg.pinv(x)).T) ** 2, axis=1)
-    parts = [departure((m @ z)[own], m[own, own], shares[own]) for own in (slice(0, len(y)), slice(len(y), None))]
-    return np.sum(parts, axis=0) + np.array([1, 0])
+def two_count_deviance(null, rest, normal, scales, counts, dispersions):
+    """Maximise the likelihood of two counts and a normal over the two means, with the effect held at `null`."""
+
+    def estimate(counts):
+        return rest + scales[0] * np.log(counts[0]) - scales[1] * np.log(counts[1])
+
+    with np.errstate(divide="ignore"):
+        lowered = np.array([max(counts[0] - 0.25, 0), max(counts[1] + 0.25, 0.5)])
+        raised = np.array([max(counts[0] + 0.25, 0.5), max(counts[1] - 0.25, 0)])
+        if estimate(lowered) <= null <= estimate(raised):
+            return 0.0
+        counts = lowered if estimate(lowered) > null else raised
+
+    def deviance(logs):
+        of_counts = 2 * (counts * (np.log(counts) - logs) - counts + np.exp(logs)) / dispersions
+        return of_counts.sum() + (estimate(np.exp(logs)) - null) ** 2 / normal
+
+    return optimize.minimize(
+        deviance, np.log(counts), method="Nelder-Mead", options={"xatol": 1e-9, "fatol": 1e-12}
+    ).fun

@@ -5,14 +5,11 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
-import textbook_default as textbook
 from numpy.testing import assert_allclose
 from scipy import sparse, stats
 
 import combatcor as cc
 from combatcor import AnalysisWarning
-from combatcor._core.mixed.unequal import own_variances
-from combatcor._core.models.regression import Regression
 
 from helpers import DATA
 
@@ -93,20 +90,6 @@ def test_group_factors_are_recovered(donor_sd, noise_sd):
     found = [stored[name][1] / stored[name][0] for name in ("subject_factors", "factors")]
     for own, true in zip(found, [donor_sd**2, noise_sd**2], strict=True):  # the prior pulls them part of the way to 1
         assert true**0.5 / 1.2 < own < true * 1.2
-
-
-@pytest.mark.parametrize("tested", [[1], [3], [1, 3]])
-def test_the_variance_ratio_agrees_with_the_textbook_version(tested):
-    adata, rng = study(n_genes=20), np.random.default_rng(3)
-    in_b, late = (adata.obs[name].to_numpy() == level for name, level in (("arm", "B"), ("time", "t1")))
-    donors = np.minimum(np.arange(24) // 2, 9)  # the last has six samples
-    design, weights = np.c_[np.ones(24), in_b, late, in_b * late, adata.obs.depth], rng.uniform(0.5, 2, adata.shape)
-    rows = np.eye(5)[tested]
-    (ours,) = own_variances(Regression(donors, 10, design), np.full((10, 1), 0.7), [rows], adata.X, weights)
-    expected = [
-        textbook.ratio_with_subjects(y, w, design, rows, donors, 0.7) for y, w in zip(adata.X.T, weights.T, strict=True)
-    ]
-    assert_allclose(np.c_[ours.ratio, ours.by_chance], expected, rtol=1e-8)
 
 
 @pytest.mark.parametrize("level", ["donor", "sample"])

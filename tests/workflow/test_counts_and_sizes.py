@@ -4,14 +4,9 @@ import anndata as ad
 import numpy as np
 import pandas as pd
 import pytest
-import textbook_default as textbook
-from scipy import sparse, stats
+from scipy import sparse
 
 import combatcor as cc
-from combatcor._core.counts.lognormal import CountBlock, abundance, scoring_step
-from combatcor._core.counts.poisson_limit import PoissonLimit
-from combatcor._core.models.inference import outcome_of
-from combatcor._core.models.regression import Contrast, Regression
 
 from helpers import by_gene, close, ignoring
 
@@ -47,48 +42,6 @@ def holds_level(pvalues):
 def worst_centre(table):
     """Give the mean t furthest from zero, among quarters of the genes by expression."""
     return table.groupby(pd.qcut(table["means"], 4, labels=False))["scores"].mean().abs().max()
-
-
-@pytest.mark.parametrize("variance", [0.01, 0.2, 1.0])
-@pytest.mark.parametrize("mean", [0.02, 0.5, 3, 40])
-def test_a_step_from_the_true_mean_is_unbiased_and_has_the_stated_variance(mean, variance):
-    nodes, chances = np.polynomial.hermite_e.hermegauss(80)
-    counts = np.arange(20_000.0)
-    chances = stats.poisson.pmf(counts[:, None], mean * np.exp(np.sqrt(variance) * nodes)) @ chances / chances.sum()
-    steps, weights = scoring_step(counts, np.full(len(counts), np.log(mean)), np.array(variance))
-    assert abs(chances @ steps) < 0.02 * np.sqrt(1 / weights[0])
-    assert chances @ steps**2 == pytest.approx(1 / weights[0], rel=0.1)
-
-
-@pytest.mark.parametrize("tested", [[[0, 1, -1]], [[-1, 1, 0], [-1, 0, 1]]])
-def test_working_values_agree_with_the_textbook_version(tested):
-    rng, groups = np.random.default_rng(3), np.repeat([0, 1, 2], [3, 7, 4])
-    age, log_sizes, variance = rng.normal(size=14), rng.normal(size=14), rng.uniform(0.02, 1, 30)
-    counts = rng.poisson(np.exp(log_sizes[:, None] + rng.normal(1.5, 2.5, (3, 30))[groups])).astype(float)
-    counts[5, 0] = np.nan
-    block = CountBlock(Regression(groups, 3, age[:, None]), counts, log_sizes[:, None], variance, abundance(counts))
-    values, weights = block.working(Contrast(np.array(tested, float), np.zeros((len(tested), 1))))
-    design = np.column_stack([np.eye(3)[groups], age])
-    null_design = np.column_stack([np.ones(14), age, *[groups == 0] * (len(tested) == 1)])
-    for gene, y in enumerate(counts.T):
-        seen = ~np.isnan(y)
-        expected = textbook.working_values(y[seen], log_sizes[seen], variance[gene], design[seen], null_design[seen])
-        close([values[seen, gene], weights[seen, gene]], expected, 2e-3)
-    assert weights[5, 0] == 0
-
-
-def test_no_p_value_is_below_that_of_counting_alone():
-    rng = np.random.default_rng(5)
-    effect, se, df = rng.normal(0, 2, 300), rng.uniform(0.1, 1.5, 300), rng.uniform(2, 60, 300)
-    limit = PoissonLimit(rng.uniform(0.5, 1, 300), rng.uniform(0, 9, 300))
-    found = limit.apply(outcome_of(effect, se, effect / se, df))
-    own, least = 2 * stats.t.sf(abs(effect) / se, df), 2 * stats.norm.sf(abs(effect) / limit.se)
-    assert 0.1 < np.mean(least > own) < 0.9
-    np.testing.assert_allclose(found.pvalue, np.maximum(own, least), rtol=1e-6)
-    found = limit.apply(outcome_of(None, None, effect**2, df, 3))
-    np.testing.assert_allclose(found.pvalue, np.maximum(stats.f.sf(effect**2, 3, df), stats.chi2.sf(3 * limit.f, 3)))
-    of_zero = limit.apply(outcome_of(0 * effect, se / 1e6, 0 * effect, df))
-    np.testing.assert_allclose(of_zero.se, limit.se * stats.t.pdf(0, df) / stats.norm.pdf(0), rtol=1e-4)
 
 
 @pytest.mark.parametrize("options", [{}, {"subject_key": "donor"}])

@@ -22,6 +22,8 @@ def slices(length: int, step: int) -> Iterator[slice]:
 
 def _combine(parts: Sequence[Any], of_arrays: Callable[[Sequence[Array]], Array]) -> Any:
     first: Any = parts[0]
+    if first is None:
+        return None
     if is_dataclass(type(first)):
         names = [field.name for field in fields(first)]
         return replace(first, **{name: _combine([getattr(part, name) for part in parts], of_arrays) for name in names})
@@ -33,6 +35,11 @@ def _combine(parts: Sequence[Any], of_arrays: Callable[[Sequence[Array]], Array]
 def join(parts: Sequence[T]) -> T:
     """Put dataclasses or lists of arrays side by side, along their last axis, which runs over genes."""
     return parts[0] if len(parts) == 1 else _combine(parts, lambda arrays: np.concatenate(arrays, axis=-1))
+
+
+def take(whole: T, genes: slice | Array) -> T:
+    """Take some genes of a dataclass or a list of arrays."""
+    return _combine([whole], lambda arrays: arrays[0][..., genes])
 
 
 def add(first: T, second: T) -> T:

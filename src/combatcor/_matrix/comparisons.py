@@ -10,8 +10,8 @@ import numpy as np
 
 from .._core.arrays import Array, add, join, slices
 from .._core.layout import TILE
+from .._core.models.evidence import Evidence, evidence, sum_squares
 from .._core.models.regression import Contrast, Fit, Regression, solve, without_gaps
-from .._core.models.sandwich import Evidence, evidence, sum_squares
 from .._limits import check_memory
 from .passes import refuse_weights, run_job
 from .tiles import Job

@@ -9,7 +9,7 @@ from typing import Any, Self, TypeVar
 import numpy as np
 import pandas as pd
 
-from .._core.arrays import Array, join, slices
+from .._core.arrays import Array, join, slices, take
 from .._core.parallel import n_threads, thread_map
 from .._messages import listing, option, progress
 from .passes import refuse_infinite, run_job
@@ -21,16 +21,19 @@ T = TypeVar("T")
 
 @dataclass(frozen=True)
 class _Genewise(Job[list[Any]]):
-    fit: Callable[[Array, Array | None], Any]
+    fit: Callable[..., Any]
     names: pd.Index
     genes: Array
     weights: Array | None  # per sample
     scale: Array | None
+    per_gene: Sequence[Any]
 
     whole_columns = True
 
     def take(self, rows: slice, columns: slice) -> Self:
-        return replace(self, names=self.names[columns], genes=self.genes[columns])
+        genes, before = self.genes[columns], np.count_nonzero(self.genes[: columns.start or 0])
+        per_gene = take(self.per_gene, slice(before, before + np.count_nonzero(genes)))
+        return replace(self, names=self.names[columns], genes=genes, per_gene=per_gene)
 
     def run(self, *blocks: Array) -> list[Any]:
         if not self.genes.any():
@@ -40,7 +43,7 @@ class _Genewise(Job[list[Any]]):
         check_block(block, weights, self.names[self.genes])
         if self.scale is not None:
             weights = self.scale if weights is None else (weights.T * self.scale).T
-        return [self.fit(block, weights)]
+        return [self.fit(block, weights, *self.per_gene)]
 
     def join(self, parts: Sequence[list[Any]]) -> list[Any]:
         return [result for part in parts for result in part]
@@ -57,14 +60,18 @@ def check_block(block: Array, weights: Array | None, names: pd.Index) -> None:
         )
 
 
-def fit_genes(values: Values, fit: Callable[[Array, Array | None], T], step: int, scale: Array | None = None) -> T:
-    """Call ``fit(block, weights)`` on the masked genes, and join its results, which are dataclasses of arrays.
+def fit_genes(
+    values: Values, fit: Callable[..., T], step: int, scale: Array | None = None, per_gene: Sequence[Any] = ()
+) -> T:
+    """Call ``fit(block, weights, *per_gene)`` on the masked genes, and join its results: dataclasses of arrays.
 
-    Each sample's weights are multiplied by ``scale``. A matrix in memory is taken ``step`` genes at a time.
+    Each sample's weights are multiplied by ``scale``. ``per_gene`` covers the masked genes, and is cut with them.
+    A matrix in memory is taken ``step`` genes at a time.
     """
     values = values if values.applied is None else values.in_memory()
     matrices = [values.matrix, values.weights] if values.per_value_weights else [values.matrix]
-    job = _Genewise(fit, values.names, values.genes, None if values.per_value_weights else values.weights, scale)
+    of_samples = None if values.per_value_weights else values.weights
+    job = _Genewise(fit, values.names, values.genes, of_samples, scale, per_gene)
     if not all(isinstance(matrix, np.ndarray) for matrix in matrices):
         return join(run_job(job, *matrices))
     arrays: list[Any] = matrices

@@ -10,8 +10,7 @@ from pandas.api.types import union_categoricals
 
 from .._core.arrays import Array
 from .._core.correction.adjustment import scatter
-from .._core.models.inference import Outcome, benjamini_hochberg, half_width
-from .._core.models.shrinkage import shrunken
+from .._core.models.inference import Outcome, benjamini_hochberg
 from .._design.hypothesis import NO_LEVEL, Hypothesis
 from .._limits import check_memory
 from .._messages import DataError, Notice, listing, option, warn
@@ -23,13 +22,15 @@ _SCANPY_COLUMNS = ("names", "scores", "logfoldchanges", "pvals", "pvals_adj")
 #: A gene in a comparison: its outcome from the fit (40), its row of the table (132), scanpy's arrays (48) and
 #: working copies.
 _BYTES_PER_ROW = 252
+#: For counts, the likelihood and what it is built from.
+_MORE_FOR_COUNTS = 160
 _LAST_COLUMNS = ("logfoldchanges_shrunk", "mean_group", "mean_reference", "n_group", "n_reference")
 
 
-def check_table_fits(n_comparisons: int, n_genes: int) -> None:
+def check_table_fits(n_comparisons: int, n_genes: int, *, counts: bool = False) -> None:
     """Refuse a result that would not fit in memory, before it is computed."""
     check_memory(
-        _BYTES_PER_ROW * n_comparisons * n_genes,
+        (_BYTES_PER_ROW + _MORE_FOR_COUNTS * counts) * n_comparisons * n_genes,
         f"The results of {n_comparisons:,} comparisons of {n_genes:,} genes",
         f"Test some levels at a time, with {option('groups')}, or all in one F-test, with {option('joint', True)}.",
     )
@@ -62,7 +63,7 @@ def result_table(
         statistics = statistics or {name: np.empty(order.shape) for name in part}
         for name, values in part.items():
             statistics[name][position] = values
-    effects = {} if sides is None else _effect_columns(hypothesis, statistics, sides, order)
+    effects = {} if sides is None else _effect_columns(hypothesis, outcomes, genes, log2_factor, sides, order)
     order = order.ravel()
 
     def repeated(field: str) -> pd.Categorical:
@@ -83,21 +84,20 @@ def result_table(
 
 
 def _effect_columns(
-    hypothesis: Hypothesis, statistics: Mapping[str, Array], sides: Array, order: Array
+    hypothesis: Hypothesis, outcomes: Sequence[Outcome], genes: Array, log2_factor: float, sides: Array, order: Array
 ) -> dict[str, Array]:
-    """The ``statistics`` are in the table's order already. ``sides`` is put in it."""
+    """``sides`` is put in the table's order."""
     shrunk = np.empty(order.shape)
-    for i, genes in enumerate(order):
-        shrunk[i] = shrunken(*(statistics[name][i] for name in ("logfoldchanges", "se", "df")))
-        sides[:, i] = sides[:, i, genes]
+    for i, (outcome, rows) in enumerate(zip(outcomes, order, strict=True)):
+        shrunk[i] = scatter(log2_factor * outcome.shrunken_effect()[None], genes)[0, rows]
+        sides[:, i] = sides[:, i, rows]
     sizes = np.array([(own.n_group, own.n_reference) for own in hypothesis.comparisons], dtype=np.int32)
     columns = shrunk, *sides, *sizes.T.repeat(order.shape[1], axis=1)
     return {name: values.ravel() for name, values in zip(_LAST_COLUMNS, columns, strict=True)}
 
 
 def _statistics(outcome: Outcome, genes: Array, log2_factor: float) -> tuple[dict[str, Array], Array]:
-    margin = half_width(outcome.se, outcome.df)
-    low, high = outcome.effect - margin, outcome.effect + margin
+    low, high = outcome.interval
     fields = np.vstack([outcome.statistic, outcome.df, outcome.pvalue, outcome.effect, outcome.se, low, high])
     fields[3:] *= log2_factor
     fields = scatter(fields, genes)
@@ -150,16 +150,20 @@ def comparison_title(labels: Mapping[str, str], params: Mapping[str, Any]) -> st
     return (f"{labels['cell_type']}, " if "cell_type" in labels else "") + title + (f" ({within})" if within else "")
 
 
+def no_gene_to_test() -> DataError:
+    return DataError(
+        "No gene can be tested: all are constant, have too few values, or were passed through by the "
+        "correction. Check the layer and any mask, and that the replicates are not copies of one sample."
+    )
+
+
 def count_untested(outcomes: Sequence[Outcome], names: pd.Index, wanted: Array, genes: Array) -> int:
     """Warn about wanted genes that got no p-value in some test; refuse if none got any."""
     n_tests = np.zeros(len(genes), dtype=np.intp)
     for outcome in outcomes:
         n_tests[genes] += ~np.isnan(outcome.pvalue)
     if not n_tests.any():
-        raise DataError(
-            "No gene can be tested: all are constant, have too few values, or were passed through by the "
-            "correction. Check the layer and any mask."
-        )
+        raise no_gene_to_test()
     untested = wanted & (n_tests < len(outcomes))
     if count := int(untested.sum()):
         passed = int((wanted & ~genes).sum())

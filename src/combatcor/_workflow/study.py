@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from importlib import import_module
@@ -14,7 +14,6 @@ import pandas as pd
 from .._core.arrays import Array
 from .._core.correction.combat import CombatOptions
 from .._core.counts.lognormal import CountBlock
-from .._core.counts.poisson_limit import PoissonLimit
 from .._core.models.inference import Outcome
 from .._core.models.linear import within_batches
 from .._core.models.threshold import beyond
@@ -62,18 +61,6 @@ class PlainFit:
     complete: Array  # flags the genes that have all their values
     batch_means: Array  # (B, G), NaN where a gene has no value in a batch
     nuisance: Array  # the coefficients of the design's nuisance columns
-
-
-@dataclass(frozen=True)
-class Tested:
-    """Values, and the contrasts to test on them."""
-
-    values: Values
-    contrasts: list[Array]
-    limit: PoissonLimit | None = None
-
-    def limited(self, outcome: Outcome) -> Outcome:
-        return outcome if self.limit is None else self.limit.apply(outcome)
 
 
 @dataclass(frozen=True)
@@ -162,33 +149,21 @@ class Study:
 
     def kept_df(self, df: Array) -> Array:
         """Give how many of the genes' residual df show a variance, and at least one."""
-        return df if self.counts is None else np.maximum(df - self.counts.lost_df, 1)
+        return df if self.counts is None else np.maximum(df - self.counts.fit.lost_df, 1)
 
-    def tested_values(self) -> Iterator[Tested]:
-        """Yield the values of the comparisons, in their order. Counts give each comparison values of its own."""
+    @property
+    def working(self) -> Values:
+        """The values that are tested. For counts they are the count model's, with its weights."""
         if self.counts is None:
-            yield Tested(self.values, self.hypothesis.contrasts)
-            return
-        for rows in self.hypothesis.contrasts:
-            values, weights, limit = self.counts.to_test(self.absorbed.contrast(rows))
-            values, weights = self._with_sample_weights(values, weights, slice(None))
-            yield Tested(Values.of(values, self.values.names, weights), [rows], limit)
+            return self.values
+        return Values.of(self.counts.fit.values, self.values.names, self.counts.fit.weights)
 
     def excerpt(self, rows: Array, genes: Array) -> tuple[Array, Array | None]:
-        """Load some samples and genes, as :meth:`Values.excerpt` does.
-
-        Counts give working values for the tested terms, in log2, and NaN for those that show no variance.
-        """
-        if self.counts is None:
-            return self.values.excerpt(rows, genes)
-        counts = self.counts.take(rows, genes)
-        values, weights = counts.working(self.absorbed.contrast(self.tested_terms))
-        values[counts.silent()] = np.nan
-        return self._with_sample_weights(values / np.log(2), weights * np.log(2) ** 2, rows)
-
-    def _with_sample_weights(self, values: Array, weights: Array, rows: slice | Array) -> tuple[Array, Array]:
-        values[weights == 0] = np.nan
-        return values, weights if self.values.weights is None else weights * self.values.weights[rows, None]
+        """Load some of those, as :meth:`Values.excerpt` does, with NaN for counts that show no variance."""
+        values, weights = self.working.excerpt(rows, genes)
+        if self.counts is not None:
+            values = np.where(self.counts.fit.noise.silent[np.ix_(rows, genes)], np.nan, values)
+        return values, weights
 
     @cached_property
     def pilot(self) -> Pilot:

@@ -109,11 +109,13 @@ def test_the_prior_is_recovered(many):
     assert_allclose(many.prior.shares @ rho, 0.4, atol=0.01)
 
 
-def test_the_start_of_the_search_does_not_matter(many):
-    model, ratios = MixedModel.of(DESIGN, [SUBJECT], EACH), many.prior.ratios
+def test_the_start_of_the_search_does_not_matter(monkeypatch):
+    model = MixedModel.of(DESIGN, [SUBJECT], EACH)
+    ratios = grid.ratio_grid(model)
     fits = grid.profile(model, ratios, *simulate(300, seed=5))
-    cold, warm = (mixture.moderated_tests(model, ratios, fits, like=like) for like in (None, many.prior))
-    for first, second in zip(cold.outcomes, warm.outcomes, strict=True):
+    cold = mixture.moderated_tests(model, ratios, fits)
+    monkeypatch.setattr("combatcor._core.mixed.prior._WARM_UP_GENES", 50)
+    for first, second in zip(cold.outcomes, mixture.moderated_tests(model, ratios, fits).outcomes, strict=True):
         assert_allclose(second.pvalue, first.pvalue, rtol=1e-6)
 
 

@@ -1,4 +1,4 @@
-"""Counts as Poisson draws around a lognormal mean, turned into values and weights for the linear models.
+"""Counts as Poisson draws around a lognormal mean: one fit, which gives the linear models their values and weights.
 
 Logs are natural, unless said otherwise. NaN is a count that was not measured. See ``docs/methods.md``.
 """
@@ -11,23 +11,22 @@ from math import ceil
 import numpy as np
 from scipy import special
 
-from ..arrays import Array, divide, dot, join, matvec, slices
+from ..arrays import Array, divide, dot, join, slices, take
 from ..layout import TILE
-from ..models.regression import Contrast, Fit, Regression
+from ..models.regression import Regression, without_gaps
 from ..parallel import cached_unlocked, n_threads, thread_map
 from ..smoothing import local_weights
-from .poisson_limit import PoissonLimit
 
-_STEPS, _LARGEST_STEP = 2, 2.0
-_LOG_MEANS = -8.0, 25.0
+LN2 = float(np.log(2))
+#: Newton's method ends when no log mean moves by the tolerance.
+_MOST_STEPS, _LARGEST_STEP, _NEAR, _TOLERANCE = 25, 2.0, 0.1, 3e-3
+_LOG_MEANS = -12.0, 25.0
 #: Beyond this, log(1 + exp(x)) is x to the last digit.
 _LARGEST_EXPONENT = 40.0
-#: The most that is added to a count at the start, in the full fit and in a null fit, so that zeros have a finite mean.
-_ADDED_AT_FIRST, _ADDED, _ADDED_UNDER_NULL = 0.5, 0.1, 0.01
-#: A fit that falls by the first of these in a step is at rest, and by the second is that of zeros.
-_FALLS = 0.6, 0.9
-#: An effect of this many standard errors is put halfway to the full fit's scale.
-_CLEAR_EFFECT = 2
+#: The padding is all of the fitted mean in a group of zeros, and a third of it in a group with one read.
+_ONLY_PADDING = 0.75
+#: The residual df at which a gene's own biological variance counts as much as the trend's.
+_OWN_DF = 30
 #: The biological variances among which the trend is sought, and the one that the search starts from.
 _VARIANCES, FIRST_VARIANCE = np.geomspace(1e-4, 6.5, 17), 0.1
 
@@ -48,35 +47,47 @@ def _omega(x: Array) -> Array:
     return np.divide(logs, k, out=k)
 
 
-def scoring_step(counts: Array, log_means: Array, variance: Array) -> tuple[Array, Array]:
-    """Give each count's step from its log mean, and its weight, at the biological ``variance``.
+def score_and_information(counts: Array, log_means: Array, variance: Array) -> tuple[Array, Array]:
+    """Give the slope and the curvature of each count's log likelihood, by Laplace's approximation."""
+    k = _omega(log_means + np.log(variance) + variance * counts)
+    inverse = 1 / (1 + k)
+    skew = 0.5 * k * inverse**2
+    poisson_means = k / variance
+    return counts - poisson_means - skew, inverse * (poisson_means + skew * (1 - k) * inverse)
 
-    Most of the time of an analysis goes here, so the arrays are reused. The tests have it as formulas.
-    """
-    logs, steps = log_means + np.log(variance), variance * counts
-    inflation = np.exp(logs)  # the whole variance, over the biological one
-    inflation += 1
-    np.divide(-0.5 * variance, inflation, out=inflation)
-    inflation -= logs
-    np.exp(inflation, out=inflation)
-    inflation += 1
 
-    logs += steps
-    k = _omega(logs)
-    steps -= k
-    k /= np.square(np.add(k, 1, out=logs), out=logs)
-    k *= 0.5 * variance
-    steps -= k
-    steps *= inflation
-    return steps, np.divide(1 / variance, inflation, out=inflation)
+def counting_variance(log_means: Array, variance: Array) -> Array:
+    """Give what counting adds to the biological ``variance`` of a working value. It is about one over the mean."""
+    means = np.exp(log_means)
+    return 1 / (means * (1 + 0.5 * variance / (1 + means * variance)))
 
 
 @dataclass(frozen=True)
-class _FullFit:
-    fit: Fit
-    falling_genes: Array  # the positions of those that may be all zeros in some group
-    silent: Array  # for those, a flag on the counts of such groups
-    lost_df: Array  # (G,)
+class CountNoise:
+    """What a test must know about the counts behind the working values."""
+
+    counting: Array  # (n, G): the variance of counting
+    biological: Array  # (G,)
+    padding: Array  # (n, G): the share of each fitted mean that is due to the padding
+    silent: Array  # (n, G): flags the counts of a group of zeros. They are fitted exactly, and show no variance.
+
+
+@dataclass(frozen=True)
+class CountFit:
+    values: Array  # (n, G): in log2, or NaN where not measured
+    weights: Array  # (n, G): of those values, with the samples' own weights; zero where not measured
+    noise: CountNoise
+    lost_df: Array  # (G,): the residual df of the silent counts
+
+
+@dataclass(frozen=True)
+class _Point:
+    """Where the search for a fit stands."""
+
+    log_means: Array  # (n, G)
+    variance: Array  # (G,)
+    leverage: Array  # (n, G)
+    trust: Array  # (G,): in the gene's own variance
 
 
 @dataclass(frozen=True)
@@ -84,162 +95,126 @@ class CountBlock:
     regression: Regression
     counts: Array  # (n, G)
     log_sizes: Array  # (n, 1)
-    variance: Array  # (G,): the biological one
+    sample_weights: Array  # (n, 1): see `as_frequencies`
+    variance: Array  # (G,): the biological one, by the trend
     abundance: Array  # (G,)
 
     def take(self, rows: slice | Array, genes: slice | Array) -> CountBlock:
         regression = self.regression if isinstance(rows, slice) else self.regression.take(rows)
         counts = np.ascontiguousarray(self.counts[:, genes][rows])
-        return CountBlock(regression, counts, self.log_sizes[rows], self.variance[genes], self.abundance[genes])
+        of_samples = self.log_sizes[rows], self.sample_weights[rows]
+        return CountBlock(regression, counts, *of_samples, self.variance[genes], self.abundance[genes])
 
-    @cached_unlocked
-    def _spans(self) -> list[slice]:
-        """Runs of genes whose working arrays stay in the cache, in equal shares for the threads."""
+    @property
+    def step(self) -> int:
+        """A number of genes whose working arrays stay in the cache, and that gives the threads equal shares."""
         n_samples, n_genes = self.counts.shape
         width = self.regression.columns.shape[1] + 1
         most = max(TILE // max(n_samples, width * max(width, self.regression.n_levels) // 8), 16)
-        n_spans = ceil(n_genes / most)
-        if n_spans > 1:
-            n_spans = ceil(n_spans / n_threads()) * n_threads()
-        return list(slices(n_genes, ceil(n_genes / max(n_spans, 1))))
+        n_tiles = ceil(n_genes / most)
+        if n_tiles > 1:
+            n_tiles = ceil(n_tiles / n_threads()) * n_threads()
+        return ceil(n_genes / max(n_tiles, 1))
+
+    def _spans(self) -> list[slice]:
+        return list(slices(self.counts.shape[1], self.step))
 
     @cached_unlocked
-    def _tiles(self) -> list[CountBlock]:
-        """Each keeps its full fit, for all the comparisons."""
-        return thread_map(lambda genes: self.take(slice(None), genes), self._spans)
+    def fit(self) -> CountFit:
+        """The one fit that serves all comparisons."""
+        return join(thread_map(lambda genes: self.take(slice(None), genes)._fit(), self._spans()))
 
     @cached_unlocked
-    def _observed(self) -> tuple[Array, Array | None]:
-        """The counts with zero for NaN, and a flag on those that were measured, unless all were."""
-        missing = np.isnan(self.counts)
-        return (np.where(missing, 0, self.counts), ~missing) if missing.any() else (self.counts, None)
+    def _observed(self) -> tuple[Array, Array]:
+        """The counts and their samples' weights, both zero where nothing was measured."""
+        return without_gaps(self.counts, self.sample_weights)
 
-    def _of_observed(self, weights: Array) -> Array:
-        return weights if self._observed[1] is None else weights * self._observed[1]
+    def _fit(self) -> CountFit:
+        point, genes = self._start(), np.arange(len(self.variance))
+        for _ in range(_MOST_STEPS):
+            if len(genes) == len(self.variance):
+                point, moving = self._step(point)
+            else:
+                moved, moving = self.take(slice(None), genes)._step(take(point, genes))
+                point.log_means[:, genes], point.leverage[:, genes] = moved.log_means, moved.leverage
+                point.variance[genes] = moved.variance
+            if not len(genes := genes[moving]):
+                break
+        return self._linearised(point)
 
-    @cached_unlocked
-    def _rates(self) -> Array:
-        """Each gene's count at a size of 1, if it had one rate in all samples."""
-        return (self._observed[0].sum(axis=0) + 0.5) / self._of_observed(np.exp(self.log_sizes)).sum(axis=0)
+    def _start(self) -> _Point:
+        counts, frequencies = self._observed
+        weights = frequencies * (counts / (1 + self.variance * counts) + 0.1)
+        fit = self.regression.fit(np.log(counts + 0.5) - self.log_sizes, weights)
+        leverage = self.regression.leverage(fit, weights)
+        df = np.sum(frequencies * (1 - leverage), axis=0)
+        log_means = self.regression.fitted(fit) + self.log_sizes
+        return _Point(log_means, self.variance.copy(), leverage, df**2 / (df**2 + _OWN_DF**2))
 
-    def _padded(self, most: float) -> Array:
-        """Add to each count up to ``most``, but under half of what is expected: a shallow library must not gain."""
-        padded = self._rates + 2 * most * np.exp(-self.log_sizes)
-        np.divide(most * self._rates, padded, out=padded)
-        padded += self._observed[0]
-        return padded
+    def _scores(self, point: _Point) -> tuple[Array, Array]:
+        """Each count is padded by half its leverage (Firth 1993), which adds half a count to a group."""
+        padded = self._observed[0] + point.leverage / 2
+        return score_and_information(padded, point.log_means.clip(*_LOG_MEANS), point.variance)
 
-    @cached_unlocked
-    def _start(self) -> Fit:
-        counts = self._observed[0]
-        weights = self._of_observed(counts / (1 + self.variance * counts) + 0.1)
-        return self.regression.fit(np.log(self._padded(_ADDED_AT_FIRST)) - self.log_sizes, weights)
+    def _step(self, point: _Point) -> tuple[_Point, Array]:
+        """Take a step of Newton's method in the means and, once they are near, in the variance. Flag who moved."""
+        (score, information), frequencies = self._scores(point), self._observed[1]
+        weights = frequencies * information
+        steps = score / information
+        fit = self.regression.fit(steps, weights)
+        change, leverage = self.regression.fitted(fit), self.regression.leverage(fit, weights)
+        size = np.abs(change).max(axis=0)
 
-    def _log_means(self, null: Contrast | None, added: float) -> Array:
-        def fitted(fit: Fit) -> Array:
-            return self.regression.fitted(fit) if null is None else self.regression.predict(*fit.under_null(null))
+        # By REML, the gene's own variance is the one at which the squared scores add up to their information.
+        squares = weights * information * (steps - change) ** 2
+        total = squares.sum(axis=0)
+        excess = divide(total, dot(weights, 1 - leverage)) - 1
+        own = (point.variance + excess * divide(total, dot(squares, information))).clip(*_VARIANCES[[0, -1]])
+        variance = np.where(size < _NEAR, self.variance + point.trust * (own - self.variance), point.variance)
 
-        counts, log_means = self._padded(added), fitted(self._start) + self.log_sizes
-        for _ in range(_STEPS):
-            steps, weights = scoring_step(counts, log_means.clip(*_LOG_MEANS), self.variance)
-            change = fitted(self.regression.fit(steps, self._of_observed(weights)))
-            change /= np.maximum(np.abs(change, out=steps).max(axis=0) / _LARGEST_STEP, 1)
-            log_means += change
-        return log_means.clip(*_LOG_MEANS, out=log_means)
+        log_means = point.log_means + change / np.maximum(size / _LARGEST_STEP, 1)
+        moving = (size > _TOLERANCE) | (np.abs(variance / point.variance - 1) > 10 * _TOLERANCE)
+        return _Point(log_means, variance, leverage, point.trust), moving
 
-    @cached_unlocked
-    def _full_log_means(self) -> Array:
-        return self._log_means(None, _ADDED)
+    def _linearised(self, point: _Point) -> CountFit:
+        (score, information), (counts, frequencies) = self._scores(point), self._observed
+        log_means = point.log_means.clip(*_LOG_MEANS)
+        counting = counting_variance(log_means, point.variance)
+        weights, observed = frequencies / (point.variance + counting), frequencies * information
+        total = weights.sum(axis=0)
+        # As in a sandwich, the error goes by the observed information, once there are samples enough to know it.
+        residuals = score * (point.variance + counting) * divide(total, observed.sum(axis=0)) ** point.trust
+        values = np.where(frequencies > 0, log_means - self.log_sizes + residuals, np.nan) / LN2
+        # At the trend's total weight, the moderation can still see how far a gene's variance lies from the trend.
+        at_trend = np.sum(frequencies / (self.variance + counting), axis=0)
+        weights *= divide(at_trend, total) * LN2**2
 
-    def _linearised(self, log_means: Array) -> tuple[Array, Array]:
-        values, weights = scoring_step(self._observed[0], log_means, self.variance)
-        values += log_means
-        values -= self.log_sizes
-        return values, self._of_observed(weights)
+        due_to_padding = point.leverage / 2 * (1 / information - point.variance)
+        padding = self.regression.fitted(self.regression.fit(due_to_padding, observed))
+        silent = (padding > _ONLY_PADDING) & (counts == 0) & (frequencies > 0)
+        noise = CountNoise(counting, point.variance, padding, silent)
+        return CountFit(values, weights, noise, dot(silent, 1 - point.leverage))
 
-    def _fit_fully(self, values: Array, weights: Array) -> _FullFit:
-        fit = self.regression.fit(values, weights)
-        # Without the padding, the fit of a group of zeros falls by about 1 at every step, and any other comes to rest.
-        fall = self._full_log_means - self.log_sizes - self.regression.fitted(fit)
-        genes = np.flatnonzero(fall.max(axis=0) > _FALLS[0])
-        silence, lost_df = np.interp(fall[:, genes], _FALLS, [0, 1]), np.zeros(len(self.variance))
-        if len(genes):
-            lost_df[genes] = dot(silence, self.regression.residual_df(fit.take(genes), weights[:, genes]))
-        return _FullFit(fit, genes, silence > 0.5, lost_df)
+    def weights_at_one_rate(self) -> Array:
+        """Give the weights that the values would have if each gene had one rate in all samples."""
+        counts, frequencies = self._observed
+        rates = (dot(frequencies, counts) + 0.5) / dot(frequencies, np.exp(self.log_sizes))
+        return frequencies / (self.variance + counting_variance(np.log(rates) + self.log_sizes, self.variance))
 
-    @cached_unlocked
-    def _full(self) -> _FullFit:
-        return self._fit_fully(*self._linearised(self._full_log_means))
-
-    def _halfway(self, contrast: Contrast) -> tuple[Array, Array]:
-        log_means = self._log_means(contrast, _ADDED_UNDER_NULL)
-        log_means += self._full_log_means
-        log_means /= 2
-        return self._linearised(log_means)
-
-    def _to_test(self, contrast: Contrast) -> tuple[Array, Array, PoissonLimit]:
-        values, weights = self._halfway(contrast)
-        effect = self.regression.fit(values, weights).effect(contrast)
-        pull, full = matvec(effect.precision, effect.estimate), self._full.fit.estimate(contrast)
-        unit = (np.abs(dot(pull, full)) + _CLEAR_EFFECT**2) / (dot(pull, effect.estimate) + _CLEAR_EFFECT**2)
-        unit /= np.log(2)
-        poisson = self.regression.fit(values, weights / np.maximum(1 - weights * self.variance, 1e-4)).effect(contrast)
-        largest_f = dot(effect.estimate, matvec(poisson.precision, effect.estimate)) / len(pull)
-        limit = PoissonLimit(np.sqrt(np.maximum(poisson.unscaled[0, 0], 0)) * unit, largest_f)
-        values *= unit
-        weights /= unit**2
-        return values, weights, limit
-
-    def working(self, contrast: Contrast) -> tuple[Array, Array]:
-        """Give the working values and their weights, halfway between the full fit and the contrast's null fit.
-
-        A count that was not measured has the weight zero.
-        """
-        values, weights = join(thread_map(lambda tile: tile._halfway(contrast), self._tiles))
-        return values, weights
-
-    def to_test(self, contrast: Contrast) -> tuple[Array, Array, PoissonLimit]:
-        """Give those values, each gene's in a unit that makes its effect the full fit's, in log2.
-
-        One step from halfway overstates a large effect in small counts. The unit changes no statistic.
-        """
-        values, weights = np.empty(self.counts.shape), np.empty(self.counts.shape)
-
-        def fill(part: tuple[slice, CountBlock]) -> PoissonLimit:
-            genes, tile = part
-            values[:, genes], weights[:, genes], limit = tile._to_test(contrast)
-            return limit
-
-        return values, weights, join(thread_map(fill, list(zip(self._spans, self._tiles, strict=True))))
-
-    def _silent(self) -> Array:
-        silent = np.zeros(self.counts.shape, dtype=bool)
-        silent[:, self._full.falling_genes] = self._full.silent
-        return silent
-
-    def silent(self) -> Array:
-        """Flag the counts of a group in which the gene is all zeros. They are fitted exactly, and show no variance."""
-        return join(thread_map(CountBlock._silent, self._tiles))
-
-    @cached_unlocked
-    def lost_df(self) -> Array:
-        """The residual df of those counts."""
-        return join([tile._full.lost_df for tile in self._tiles])
-
-    def _excess(self) -> Array:
+    def _excess(self, fit: CountFit) -> Array:
         """Give, at each of the variances, by how much the log of a gene's Pearson sum exceeds that of a chi-square."""
-        values, weights = self._linearised(self._full_log_means)
-        full, seen = self._fit_fully(values, weights), weights > 0
-        squares = (values - self._full_log_means + self.log_sizes) ** 2 * seen
-        counting = 1 / np.where(seen, weights, 1 / (self.variance + 1)) - self.variance
-        df = np.count_nonzero(seen, axis=0) - np.count_nonzero(full.fit.inverse_weight, axis=0) - full.fit.rank
-        logs = np.log([dot(squares, 1 / (variance + counting)) + 1e-3 for variance in _VARIANCES])
-        return (logs - special.digamma(np.maximum(df - full.lost_df, 1) / 2) - np.log(2)) * (df > 0)
+        values, weights = without_gaps(fit.values * LN2, fit.weights)
+        frequencies, linear = self.sample_weights * (weights > 0), self.regression.fit(values, weights)
+        squares = frequencies * (values - self.regression.fitted(linear)) ** 2
+        df = dot(frequencies, self.regression.residual_df(linear, weights))
+        logs = np.log([dot(squares, 1 / (variance + fit.noise.counting)) + 1e-3 for variance in _VARIANCES])
+        return (logs - special.digamma(np.maximum(df - fit.lost_df, 1) / 2) - np.log(2)) * (df > 1e-6)
 
     def trend(self) -> Trend:
         """Find, by abundance, the variance that leaves the genes no excess on average."""
         knots, weights = local_weights(self.abundance)
-        excess = weights @ join(thread_map(CountBlock._excess, self._tiles)).T  # it falls as the variance rises
+        fits = [take(self.fit, genes) for genes in self._spans()]
+        excess = weights @ join(thread_map(self._excess, fits)).T  # it falls as the variance rises
         return Trend(knots, np.array([np.interp(0, -row, np.log(_VARIANCES)) for row in excess]))
 
 
@@ -252,9 +227,12 @@ class Trend:
         return np.exp(np.interp(abundance, self.knots, self.log_variances))
 
 
-def abundance(counts: Array) -> Array:
+def as_frequencies(weights: Array | None, n_samples: int) -> Array:
+    """Scale the samples' weights, as an (n, 1) column, so that they add up to the effective number of samples."""
+    return np.ones((n_samples, 1)) if weights is None else weights[:, None] * weights.sum() / np.sum(weights**2)
+
+
+def abundance(counts: Array, frequencies: Array) -> Array:
     """Give the log of each gene's mean count."""
-    means = counts.mean(axis=0)
-    with_gaps = counts[:, np.isnan(means)]
-    means[np.isnan(means)] = divide(np.nansum(with_gaps, axis=0), np.sum(~np.isnan(with_gaps), axis=0))
-    return np.log(means + 0.5)
+    counts, frequencies = without_gaps(counts, frequencies)
+    return np.log(divide(dot(frequencies, counts), frequencies.sum(axis=0)) + 0.5)

@@ -28,11 +28,9 @@ class MixedFit:
     prior: Prior | None = None
 
 
-def moderated_tests(
-    model: MixedModel, ratios: Array, fits: Profile, *, joint: bool = False, like: Prior | None = None
-) -> MixedFit:
-    """Learn the prior from all genes, and test each. The prior of a ``like`` fit only shortens the search."""
-    prior, n_genes = fit_prior(ratios, fits, like), len(fits.df)
+def moderated_tests(model: MixedModel, ratios: Array, fits: Profile, *, joint: bool = False) -> MixedFit:
+    """Learn the prior from all genes, and test each."""
+    prior, n_genes = fit_prior(ratios, fits), len(fits.df)
     genes = np.flatnonzero(np.isfinite(fits.df))
     rho, converged = np.full(n_genes, np.nan), np.ones(n_genes, dtype=bool)
     columns = np.full((len(model.spans), 4, n_genes), np.nan)

@@ -31,7 +31,6 @@ class Prior:
     shares: Array  # (K,)
     variance: Array  # (K,)
     df: float
-    optimum: Array  # in the terms of the search
 
     def log_density(self, fits: Profile) -> Array:
         """Give the (K, G) joint log densities of ratio and residuals, up to a constant per gene."""
@@ -48,17 +47,17 @@ class Prior:
         return (self.df * self.variance[:, None] + fits.rss) / (self.df + fits.df)
 
 
-def fit_prior(ratios: Array, fits: Profile, like: Prior | None = None) -> Prior:
+def fit_prior(ratios: Array, fits: Profile) -> Prior:
     """Fit the shares, d₀, and the line of log s₀² on log(1 + γ), by Newton's method.
 
-    It starts from the prior of a ``like`` fit on the same grid, or else from that of some of the genes.
+    It starts from the prior of some of the genes.
     """
     genes = np.flatnonzero(np.isfinite(fits.df))
     genes = genes[np.argsort(fits.rss[0, genes] / fits.df[genes])]
     unit = fits.rss[0, genes[len(genes) // 2]] / fits.df[genes[len(genes) // 2]]
     slopes = np.log1p(ratios)
-    point = like.optimum if like else np.r_[_CENTRE, -0.5 * slopes]
-    for step in [1] if like else sorted({max(len(genes) // _WARM_UP_GENES, 1), 1}, reverse=True):
+    point = np.r_[_CENTRE, -0.5 * slopes]
+    for step in sorted({max(len(genes) // _WARM_UP_GENES, 1), 1}, reverse=True):
         some = genes[::step]
         tiles = [
             (fits.rss[:, own] / unit, -0.5 * (fits.log_det[:, own] - fits.log_det[0, own]), fits.df[own] / 2)
@@ -67,7 +66,7 @@ def fit_prior(ratios: Array, fits: Profile, like: Prior | None = None) -> Prior:
         point = _maximise(point, slopes, [(*map(np.ascontiguousarray, tile),) for tile in tiles])
     variance = unit * np.exp(point[1] + point[2] * slopes)
     excess = with_own_error(log_variance(2 * np.exp(point[0])), log_variance(fits.df[genes]).mean(), len(genes))
-    return Prior(ratios, special.softmax(point[3:]), variance, df_of_log_variance(float(excess)), point)
+    return Prior(ratios, special.softmax(point[3:]), variance, df_of_log_variance(float(excess)))
 
 
 def _maximise(start: Array, slopes: Array, tiles: list[tuple[Array, ...]]) -> Array:

@@ -65,9 +65,6 @@ class SubjectFit:
         leverage = self.weights * ((share * self.inverse_weight)[codes] + _column_squares(centred))
         return Stratum(squares, np.where(self.weights > 0, 1 - leverage, 0))
 
-    def within(self) -> Stratum:
-        return self.of_samples(np.ones((self.regression.n_levels, 1)))
-
     def between(self) -> Stratum:
         weights = self.between_weights
         leverage = weights * _column_squares(self.means)

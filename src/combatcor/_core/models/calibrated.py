@@ -7,9 +7,9 @@ from scipy import special
 
 from ..arrays import Array
 from ..smoothing import local_weights
+from .evidence import Evidence
 from .inference import Outcome, outcome_of
 from .moderation import df_of_log_variance, log_bias, log_variance, with_own_error
-from .sandwich import Evidence
 
 #: The prior df of the genes whose variance is out of line with the rest, and a first guess at their share.
 _OUTLYING_DF, _OUTLYING_SHARE = 1.0, 0.05

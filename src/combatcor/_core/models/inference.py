@@ -11,6 +11,7 @@ import numpy as np
 from scipy import special
 
 from ..arrays import Array, dot, matvec, sweep_inverse
+from .shrinkage import shrunken
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,19 @@ class Outcome:
         """Whether it is an F-test, which has no effect."""
         return bool(np.isnan(self.se).all())
 
+    def t_at(self, null: Array | float) -> Array:
+        """Give the t statistic of the hypothesis that the effect is ``null``."""
+        return (self.effect - null) / self.se
+
+    @property
+    def interval(self) -> tuple[Array, Array]:
+        """The ends of the 95% confidence interval: the effects that the test does not reject."""
+        margin = half_width(self.se, self.df)
+        return self.effect - margin, self.effect + margin
+
+    def shrunken_effect(self) -> Array:
+        return shrunken(self.effect, self.se, self.df)
+
 
 def two_sided_p(statistic: Array, df: Array) -> Array:
     return 2 * special.stdtr(df, -np.abs(statistic))
@@ -66,6 +80,13 @@ def outcome_of(effect: Array | None, se: Array | None, statistic: Array, df: Arr
         blank = np.full_like(statistic, np.nan)
         return Outcome(blank, blank, statistic, df, df_numerator=float(q))
     return Outcome(effect, se, statistic, df)
+
+
+def scaled_outcome(outcome: Outcome, factor: Array, df: Array) -> Outcome:
+    """Give the same test with its variance multiplied by a factor, and on other df."""
+    if outcome.is_joint:
+        return outcome_of(None, None, outcome.statistic / factor, df, outcome.df_numerator)
+    return outcome_of(outcome.effect, outcome.se * np.sqrt(factor), outcome.statistic / np.sqrt(factor), df)
 
 
 def t_test(estimate: Estimate) -> Outcome:

@@ -104,7 +104,7 @@ class Regression:
     def fitted(self, fit: Fit) -> Array:
         return self.predict(fit.levels, fit.coef)
 
-    def _leverage(self, fit: Fit, weights: Array) -> Array:
+    def leverage(self, fit: Fit, weights: Array) -> Array:
         pulled = np.einsum("ijg,bjg->big", fit.unscaled, fit.x_mean)
         by_level = np.concatenate([(fit.inverse_weight + dot(fit.x_mean, pulled))[:, None], -2 * pulled], axis=1)
         variance = self._terms.T @ by_level.reshape(-1, by_level.shape[-1])
@@ -114,7 +114,7 @@ class Regression:
 
     def residual_df(self, fit: Fit, weights: Array) -> Array:
         """Give each value's share of the residual df: one less its leverage, or zero if it is missing."""
-        return np.where(weights > 0, 1 - self._leverage(fit, weights), 0)
+        return np.where(weights > 0, 1 - self.leverage(fit, weights), 0)
 
 
 @dataclass(frozen=True)

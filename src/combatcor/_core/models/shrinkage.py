@@ -18,26 +18,34 @@ _PRECISIONS = 14
 _NORMAL_DF = 1e6
 
 
-def shrunken(effect: Array, se: Array, df: Array) -> Array:
-    """Give each effect's posterior mean. One that has no error to go by stays as it is."""
+def shrunken(effect: Array, se: Array, df: Array, n_genes: int | None = None) -> Array:
+    """Give each effect's posterior mean. One that has no error to go by stays as it is.
+
+    The prior is fitted to the first ``n_genes``, or else to all.
+    """
     genes = np.flatnonzero(np.isfinite(effect) & np.isfinite(se) & (se > 0) & (df > 0))
     found = effect.copy()
     if not len(genes):
         return found
-    unit = np.median(se[genes])
+    informs = genes < (len(effect) if n_genes is None else n_genes)
+    unit = np.median(se[genes[informs]])
     size, error = np.abs(effect[genes]) / unit, se[genes] / unit
-    nodes, shares = _binned(np.array([np.arcsinh(size / error), np.log(error), 1 / np.minimum(df[genes], _NORMAL_DF)]))
+    points = np.array([np.arcsinh(size / error), np.log(error), 1 / np.minimum(df[genes], _NORMAL_DF)])
+    nodes, shares = _binned(points, points[:, informs].min(axis=1, keepdims=True))
     widths = np.r_[0, np.geomspace(1 / 8, 2 * max(size.max(), 1), _NORMALS)]
     likelihood, kept = _under_each_normal(np.sinh(nodes[0]), widths[:, None] / np.exp(nodes[1]), 1 / nodes[2])
-    prior = _fit_shares(likelihood, shares.sum(axis=0))
+    prior = _fit_shares(likelihood, informs @ shares)
     found[genes] *= shares @ (prior @ kept / (prior @ likelihood))
     return found
 
 
-def _binned(points: Array) -> tuple[Array, sparse.csr_array]:
-    """Share (3, G) points among the corners of their cells. Give the (3, N) nodes in use, and the (G, N) shares."""
-    origin = points.min(axis=1, keepdims=True)
-    places = (points - origin) / _STEPS[:, None]
+def _binned(points: Array, node: Array) -> tuple[Array, sparse.csr_array]:
+    """Share (3, G) points among the corners of their cells, on the lattice that has this ``node``.
+
+    Give the (3, N) nodes in use, and the (G, N) shares.
+    """
+    origin = node + _STEPS[:, None] * np.floor((points.min(axis=1, keepdims=True) - node) / _STEPS[:, None])
+    places = np.maximum((points - origin) / _STEPS[:, None], 0)
     cells = places.astype(np.intp)
     sides, shape = (1 - (places - cells), places - cells), tuple(cells.max(axis=1) + 2)
     corners = list(product((0, 1), repeat=3))

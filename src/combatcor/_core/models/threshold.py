@@ -11,9 +11,8 @@ from .inference import Outcome
 
 
 def beyond(outcome: Outcome, threshold: float) -> Outcome:
-    """Retest a t-test. The statistic becomes the standard errors by which the effect passes the threshold, or zero."""
-    size, df = np.abs(outcome.effect), outcome.df
-    near, far = (size - threshold) / outcome.se, (size + threshold) / outcome.se
+    """Retest a t-test. The statistic becomes the t by which the effect passes the threshold, or zero."""
+    sign, df = np.where(outcome.effect < 0, -1, 1), outcome.df
+    near, far = sign * outcome.t_at(sign * threshold), sign * outcome.t_at(-sign * threshold)
     pvalue = np.minimum(special.stdtr(df, -near) + special.stdtr(df, -far), 1)
-    statistic = np.where(near < 0, 0, np.sign(outcome.effect) * near)
-    return replace(outcome, statistic=statistic, given_pvalue=pvalue)
+    return replace(outcome, statistic=np.where(near < 0, 0, sign * near), given_pvalue=pvalue)

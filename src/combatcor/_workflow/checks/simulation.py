@@ -50,7 +50,7 @@ class Simulation:
         if self.libraries is not None:
             (counts, sizes), variance = self.libraries, None
             if method.models_counts:
-                sizes, variance, _ = library_sizes(study, counts, sizes, None)
+                sizes, variance, _ = library_sizes(study, counts, sizes, study.values.weights, None)
             study = with_counts(study, counts, sizes, values.names, study.values.weights, variance)
         if method.correction is None:
             return study

@@ -10,23 +10,21 @@ from typing import Any
 import numpy as np
 
 from ..._core.arrays import Array
+from ..._core.mixed.clusters import Clusters
 from ..._core.mixed.grid import profile, ratio_grid
 from ..._core.mixed.mixture import MixedFit, moderated_tests
 from ..._core.mixed.model import MixedModel, count_crossed, is_nested
-from ..._core.mixed.prior import Prior
 from ..._core.mixed.reml import fit_reml, reml_tests
-from ..._core.mixed.subjects import genes_at_once
-from ..._core.mixed.unequal import own_variances
-from ..._core.models.inference import Outcome
+from ..._core.models.inference import Outcome, scaled_outcome
 from ..._core.models.regression import Regression
-from ..._core.models.sandwich import OwnVariance
 from ..._design.columns import Column
 from ..._matrix.genewise import fit_genes
-from ..._matrix.values import Values
 from ..._messages import DataError, listing, logger, option, warn
 from ..._methods import DEFAULT
-from ..study import Fitted, Study, fit_study
-from . import variances
+from ..study import Fitted, Study
+from . import calibrated, variances
+from .comparisons import by_subjects, finished
+from .units import main_key, unit_of_evidence
 
 MAX_CROSSED_LEVELS = 300
 MAX_FACTORS = 8
@@ -35,33 +33,26 @@ MAX_FACTORS = 8
 def fit(study: Study) -> Fitted:
     if not study.subjects:
         raise ValueError(f"{option('method', study.method.name)} needs {option('subject_key')}. Or leave it out.")
-    subjects = _needed_subjects(study)
-    if not subjects:
-        return _as_independent(study)
+    subjects, unit = _needed_subjects(study), unit_of_evidence(study)
+    if unit is None or not subjects:
+        return _as_independent(study, unit)
     check_size(subjects)
     moderate = study.moderate and len(subjects) == 1
     if study.moderate and not moderate:
         logger.info("With several subject keys, each gene is fitted alone, by REML.")
-    units = _units(study, subjects)
-    regression = Regression(units.values, len(units.levels), study.full_matrix[0])
-    shared = None if study.equal_var else variances.with_subjects(study, units, regression)
-    parts: list[MixedFit] = []
-    for tested in study.tested_values():
-        values, contrasts = tested.values, [study.full_contrast(rows) for rows in tested.contrasts]
-        like = parts[0].prior if parts else None
-        part = _fit_values(study, values, subjects, contrasts, units, shared, like, moderate=moderate)
-        if shared is not None:
-            found = _own_variances(values, regression, contrasts, shared)
-            if moderate:  # REML keeps all its df, so there the ratio must make up for those that show nothing
-                df = np.full(len(study.positions), float(np.subtract(*regression.columns.shape)))
-                found = [own.on_fewer_df(df, study.kept_df(df)) for own in found]
-            pairs = zip(found, part.outcomes, strict=True)
-            part = replace(part, outcomes=[own.apply(outcome, study.positions) for own, outcome in pairs])
-        parts.append(replace(part, outcomes=[tested.limited(outcome) for outcome in part.outcomes]))
-    outcomes, converged = [own for part in parts for own in part.outcomes], np.all([p.converged for p in parts], axis=0)
+    sd, scale, shared = np.ones(len(study.samples)), None, None
+    if not study.equal_var:  # the model scales a sample's whole error, and then its residual again
+        main = main_key(study, subjects)
+        shared = variances.with_subjects(study, main, Regression(main.values, len(main.levels), study.full_matrix[0]))
+        sd, scale = np.sqrt(shared.subjects[main.values]), shared.subjects[main.values] / shared.samples
+    found = _fit_values(study, subjects, sd, scale, moderate=moderate)
+    outcomes, converged, rho = found.outcomes, found.converged, found.shares.sum(axis=0)
     _tell_unconverged(study, outcomes, converged)
+    if study.counts is not None or not study.equal_var:
+        clusters, ratios = _clusters(study, unit, subjects, sd, found.shares / (1 - rho))
+        parts = zip(outcomes, *by_subjects(study, clusters, scale, ratios), strict=True)
+        outcomes = [finished(study, *part) for part in parts]
 
-    rho = np.concatenate([part.shares.sum(axis=0) for part in parts])
     params: dict[str, Any] = {
         "moderate": moderate,
         "equal_var": shared is None,
@@ -69,50 +60,48 @@ def fit(study: Study) -> Fitted:
         **_pairing(subjects),
         "subjects_used": [column.name for column in subjects],
         "n_not_converged": int(np.sum(~converged)),
-        **(shared.params if shared else {}),
+        **({} if shared is None else {**shared.params, "unit_of_evidence": unit.name}),
     }
     return Fitted(outcomes, study.values.genes, params=params, columns={"converged": converged})
 
 
 def _fit_values(
-    study: Study,
-    values: Values,
-    subjects: Sequence[Column],
-    contrasts: Sequence[Array],
-    units: Column,
-    shared: variances.Variances | None,
-    like: Prior | None,
-    *,
-    moderate: bool,
+    study: Study, subjects: Sequence[Column], sd: Array, scale: Array | None, *, moderate: bool
 ) -> MixedFit:
-    spread, scale, joint = None, None, study.hypothesis.joint
-    if shared is not None:  # the model scales a sample's whole error, and then its residual again
-        whole = shared.subjects[units.values]
-        spread, scale = np.sqrt(whole), whole / shared.samples
-    model = MixedModel.of(study.full_matrix[0], [column.values for column in subjects], contrasts, spread)
+    (design, contrasts), joint = study.full_matrix, study.hypothesis.joint
+    model = MixedModel.of(design, [column.values for column in subjects], contrasts, sd)
     if not moderate:
-        return reml_tests(
-            model, fit_genes(values, partial(fit_reml, model, joint=joint), model.step, scale), joint=joint
-        )
+        fitted = fit_genes(study.working, partial(fit_reml, model, joint=joint), model.step, scale)
+        found, df = reml_tests(model, fitted, joint=joint), float(np.subtract(*model.fixed.shape))
+        diluted = df / study.kept_df(np.full(len(study.positions), df))  # REML counts the df of a group of zeros too
+        return replace(found, outcomes=[scaled_outcome(own, diluted, own.df) for own in found.outcomes])
     ratios = ratio_grid(model)
-    fits = fit_genes(values, partial(profile, model, ratios, joint=joint), model.step, scale)
+    fits = fit_genes(study.working, partial(profile, model, ratios, joint=joint), model.step, scale)
     if not np.isfinite(fits.df).any():
         raise DataError("No gene varies beyond what the model explains, so none can be tested. Check the layer.")
-    return moderated_tests(model, ratios, replace(fits, df=study.kept_df(fits.df)), joint=joint, like=like)
+    return moderated_tests(model, ratios, replace(fits, df=study.kept_df(fits.df)), joint=joint)
 
 
-def _own_variances(
-    values: Values, regression: Regression, contrasts: Sequence[Array], shared: variances.Variances
-) -> list[OwnVariance]:
-    measure = partial(own_variances, regression, shared.ratio * shared.subjects[:, None], contrasts)
-    return fit_genes(values, measure, genes_at_once(regression), 1 / shared.samples)
+def _clusters(
+    study: Study, unit: Column, subjects: Sequence[Column], sd: Array, ratios: Array
+) -> tuple[Clusters, Array]:
+    """Give the unit of evidence with the keys that are nested in it, and their rows of the (keys, G) ``ratios``."""
+    chain = [unit]
+    for column in sorted(subjects, key=lambda column: len(column.levels)):
+        if is_nested(column.values, chain[0].values) and not same_levels(column, chain[0]):
+            chain.insert(0, column)
+    is_key = np.array([[same_levels(own, column) for column in subjects] for own in chain], dtype=np.float64)
+    clusters = Clusters(*study.full_matrix, [column.values for column in chain], sd, study.hypothesis.joint)
+    return clusters, is_key @ ratios
 
 
-def _as_independent(study: Study) -> Fitted:
-    """Fit as if no subjects had been named, and give the same entries as the mixed model."""
-    fitted = fit_study(replace(study, method=DEFAULT, subjects=()))
+def _as_independent(study: Study, unit: Column | None) -> Fitted:
+    """Fit without random intercepts, and give the same entries as the mixed model."""
+    fitted = calibrated.fit(replace(study, method=DEFAULT, subjects=()), unit)
     params = {"method": DEFAULT.name, "rho": 0.0, **_pairing(study.subjects), "n_not_converged": 0}
     params["subjects_used"] = []
+    if unit is not None and not study.equal_var:
+        params["unit_of_evidence"] = unit.name
     columns = {**fitted.columns, "converged": np.ones(int(fitted.genes.sum()), dtype=bool)}
     return replace(fitted, params={**fitted.params, **params}, columns=columns)
 
@@ -173,16 +162,6 @@ def _pairing(subjects: Sequence[Column]) -> dict[str, int]:
     """Count the samples that do and do not share a subject."""
     shared = np.any([np.bincount(column.values)[column.values] > 1 for column in subjects], axis=0)
     return {"n_paired": int(shared.sum()), "n_unpaired": int(np.sum(~shared))}
-
-
-def _units(study: Study, subjects: Sequence[Column]) -> Column:
-    """Give the widest subjects that lie within the tested factors' levels; failing that, those with the most levels."""
-
-    def rank(column: Column) -> tuple[bool, int]:
-        inside = any(is_nested(column.values, factor.values) for factor in study.factors)
-        return inside, -len(column.levels) if inside else len(column.levels)
-
-    return max(subjects, key=rank)
 
 
 def _tell_unconverged(study: Study, outcomes: Sequence[Outcome], converged: Array) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..._core.arrays import Array
-from ..._core.counts.lognormal import abundance
+from ..._core.counts.lognormal import abundance, as_frequencies
 from ..._core.models.inference import Outcome, benjamini_hochberg
 from ..._core.models.regression import Contrast, Regression
 from ..._core.sets.collection import leading_members
@@ -100,18 +100,16 @@ def test_sets(stored: StoredStudy, tables: Iterable[pd.DataFrame], sets: Sets) -
     """Yield a table of sets for each comparison's table of genes. It is empty if no set has a fitting size."""
     n_values = len(stored.rows) * (8 * len(stored.columns) + 4 * len(sets.names))
     check_memory(8 * n_values, "The test of gene sets", "Aggregate cells with `pp.pseudobulk` first.")
-    reopened, remaining = _Reopened.of(stored), iter(tables)
-    for tested in reopened.study.tested_values():
-        for rows in tested.contrasts:
-            genes = counted_genes(stored.record, next(remaining), sets.column)
-            members = members_among(sets, genes)
-            sizes = np.diff(members.indptr)
-            fitting = (sizes >= sets.min_size) & (sizes <= sets.max_size) & (sizes < len(genes))
-            if not fitting.any():
-                yield pd.DataFrame()
-                continue
-            outcome = reopened.test(tested.values, rows, genes, members[fitting])
-            yield _table(sets.names[fitting], members[fitting], genes, outcome)
+    reopened = _Reopened.of(stored)
+    for rows, table in zip(reopened.study.hypothesis.contrasts, tables, strict=True):
+        genes = counted_genes(stored.record, table, sets.column)
+        members = members_among(sets, genes)
+        sizes = np.diff(members.indptr)
+        fitting = (sizes >= sets.min_size) & (sizes <= sets.max_size) & (sizes < len(genes))
+        if not fitting.any():
+            yield pd.DataFrame()
+            continue
+        yield _table(sets.names[fitting], members[fitting], genes, reopened.test(rows, genes, members[fitting]))
 
 
 @dataclass(frozen=True)
@@ -127,15 +125,16 @@ class _Reopened:
         if stored.params["values"] != "counts":
             return cls(stored, study, study.positions)
         counts, sizes = counts_behind(stored, study)
-        study = with_counts(study, counts, sizes, study.values.names, study.values.weights)
-        return cls(stored, study, abundance(counts))
+        weights = study.values.weights
+        study = with_counts(study, counts, sizes, study.values.names, weights)
+        return cls(stored, study, abundance(counts, as_frequencies(weights, len(counts))))
 
-    def test(self, values: Values, rows: Array, genes: pd.DataFrame, members: Any) -> Outcome:
+    def test(self, rows: Array, genes: pd.DataFrame, members: Any) -> Outcome:
         """Test the sets over these genes, for the contrast ``rows``."""
         positions, everyone = genes["position"].to_numpy(), np.arange(len(self.stored.rows))
         effect, se = genes[["logfoldchanges", "se"]].to_numpy().T / self.stored.params["log2_factor"]
         equaliser = _equaliser(self.study, self.stored.record.params, rows)
-        complete, weights = equaliser.apply(*values.excerpt(everyone, positions))
+        complete, weights = equaliser.apply(*self.study.working.excerpt(everyone, positions))
         scores = set_scores(members, (complete - complete.mean(axis=0)) * gene_factors(effect, se))
         outcome = _test_scores(self.study, rows, Values.of(scores, pd.RangeIndex(members.shape[0]), weights))
         return with_drawing(outcome, members, effect / se, genes["df"].to_numpy(), self.abundance[positions])

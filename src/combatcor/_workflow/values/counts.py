@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..._core.arrays import Array
-from ..._core.counts.lognormal import FIRST_VARIANCE, CountBlock, abundance
+from ..._core.counts.lognormal import FIRST_VARIANCE, CountBlock, abundance, as_frequencies
 from ..._matrix.values import Values
 from ..pilot import Bounds
 from ..study import Study
@@ -39,25 +39,26 @@ def with_count_model(
     study: Study, counts: Array, sizes: Array, names: pd.Index, weights: Array | None, variance: Array | None = None
 ) -> Study:
     """Fit the genes' biological ``variance``, unless it is given."""
-    block = first_model(study, counts, sizes)
+    block = first_model(study, counts, sizes, weights)
     if variance is None:
-        pilot = block.take(slice(None), SIZING.genes(gene_rates(counts, sizes), len(counts)))
+        pilot = block.take(slice(None), SIZING.genes(gene_rates(block), len(counts)))
         pilot = replace(pilot, variance=pilot.trend().at(pilot.abundance))
         variance = pilot.trend().at(block.abundance)
     values = Values.of(prepare.count_logs(counts, sizes, voom=True), names, weights)
     return replace(study, values=values, counts=replace(block, variance=variance))
 
 
-def first_model(study: Study, counts: Array, sizes: Array) -> CountBlock:
+def first_model(study: Study, counts: Array, sizes: Array, weights: Array | None) -> CountBlock:
     """Give the count model before its variances are known."""
-    log_sizes = np.log(sizes)[:, None]
-    variance = np.full(counts.shape[1], FIRST_VARIANCE)
-    return CountBlock(study.absorbed.regression, counts, log_sizes - log_sizes.mean(), variance, abundance(counts))
+    log_sizes, frequencies = np.log(sizes)[:, None], as_frequencies(weights, len(counts))
+    of_genes = np.full(counts.shape[1], FIRST_VARIANCE), abundance(counts, frequencies)
+    return CountBlock(study.absorbed.regression, counts, log_sizes - log_sizes.mean(), frequencies, *of_genes)
 
 
-def gene_rates(counts: Array, sizes: Array) -> Array:
+def gene_rates(block: CountBlock) -> Array:
     """Give the sum of each gene's counts over their sizes, by which a pilot's genes are spread."""
-    rates = np.einsum("ig,i->g", counts, 1 / sizes)
+    counts, factors = block.counts, block.sample_weights / np.exp(block.log_sizes)
+    rates = np.einsum("ig,i->g", counts, factors[:, 0])
     with_gaps = np.isnan(rates)
-    rates[with_gaps] = np.nansum(counts[:, with_gaps] / sizes[:, None], axis=0)
+    rates[with_gaps] = np.nansum(counts[:, with_gaps] * factors, axis=0)
     return rates

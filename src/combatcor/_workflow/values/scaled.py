@@ -10,6 +10,7 @@ import numpy as np
 from ..._core.arrays import Array
 from ..._core.models.bulk import Bulk
 from ..._matrix.values import Values
+from ..._store.results import no_gene_to_test
 from ..inputs import Input
 from ..study import Study
 from . import prepare, sizes
@@ -39,7 +40,7 @@ class Scaled:
             return {}
         params: dict[str, Any] = {"centred": self.bulk is not None}
         if self.libraries is not None:
-            params["count_model"] = self.study.counts is not None
+            params["count_model"] = params["likelihood_ratio"] = self.study.counts is not None
             params["n_absent"] = self.libraries.n_absent if self.study.method.models_counts else 0
         return params
 
@@ -47,7 +48,7 @@ class Scaled:
         """Normalise counts or intensities by the bulk of the genes, under the design of this study."""
         if self.libraries is not None:
             counts, first = self._counts(), self.libraries.sizes
-            found, variance, bulk = sizes.library_sizes(study, counts, first, self.controls)
+            found, variance, bulk = sizes.library_sizes(study, counts, first, self.data.weights, self.controls)
             scaled = replace(self, libraries=replace(self.libraries, sizes=found), bulk=bulk)
             return scaled.of_counts(study, variance)
         if self.data.kind == "intensity":
@@ -88,4 +89,7 @@ def open_values(study: Study, data: Input, min_count: float) -> Scaled:
     if not our_own:
         return scaled.of_counts(study)
     prepare.check_enough_genes(int(libraries.kept.sum()))
-    return scaled.by_bulk(study)
+    scaled = scaled.by_bulk(study)
+    if not (scaled.study.plain.variance > 0).any():
+        raise no_gene_to_test()
+    return scaled

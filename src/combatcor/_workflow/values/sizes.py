@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..._core.arrays import Array
-from ..._core.counts.lognormal import CountBlock
+from ..._core.counts.lognormal import LN2, CountBlock
 from ..._core.counts.tmm import tmm_factors
 from ..._core.models.bulk import Bulk, find_bulk
 from ..._core.models.regression import without_gaps
@@ -32,10 +32,12 @@ def by_controls(libraries: Libraries, controls: Array, samples: pd.Index) -> Lib
     return replace(libraries, sizes=sizes * np.exp(np.mean(np.log(libraries.sizes / sizes))))
 
 
-def library_sizes(study: Study, counts: Array, sizes: Array, controls: Array | None) -> tuple[Array, Array, Bulk]:
+def library_sizes(
+    study: Study, counts: Array, sizes: Array, weights: Array | None, controls: Array | None
+) -> tuple[Array, Array, Bulk]:
     """Improve on first sizes, and keep their geometric mean. Give each gene's biological variance too."""
-    whole, tested = first_model(study, counts, sizes), study.absorbed.contrast(study.tested_terms)
-    rates, log_sizes, trend = gene_rates(counts, sizes), whole.log_sizes, None
+    whole, tested = first_model(study, counts, sizes, weights), study.absorbed.contrast(study.tested_terms)
+    rates, log_sizes, trend = gene_rates(whole), whole.log_sizes, None
 
     def pilot_of(genes: Array) -> CountBlock:
         pilot = replace(whole.take(slice(None), genes), log_sizes=log_sizes)
@@ -45,7 +47,9 @@ def library_sizes(study: Study, counts: Array, sizes: Array, controls: Array | N
         pilot = chosen = pilot_of(bounds.genes(rates, len(counts)))
         if controls is not None:
             chosen = pilot_of(bounds.genes(np.where(controls, rates, np.nan), len(counts)))
-        bulk = find_bulk(whole.regression, *chosen.working(tested), tested)
+        # In a shallow group, padding raises every weak gene, and the fit's weights favour those that rose by chance.
+        unpadded = np.nan_to_num(chosen.fit.values) * LN2 - chosen.fit.noise.padding
+        bulk = find_bulk(whole.regression, unpadded, chosen.weights_at_one_rate(), tested)
         trend, log_sizes = pilot.trend(), log_sizes + bulk.shifts[:, None]
     assert trend is not None
     return sizes * np.exp(log_sizes - whole.log_sizes)[:, 0], trend.at(whole.abundance), bulk
