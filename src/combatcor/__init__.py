@@ -8,7 +8,7 @@ if _TYPE_CHECKING:
     from . import datasets, get, io, pl, pp, report, tl
     from ._messages import AnalysisWarning
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = ["AnalysisWarning", "datasets", "get", "io", "pl", "pp", "report", "tl"]
 
 

@@ -133,6 +133,29 @@ def read_row_sums(matrix: Matrix) -> Array:
 
 
 @dataclass(frozen=True)
+class _Fingerprints(Job[Array]):
+    factors: Array  # one for each sample
+
+    def take(self, rows: slice, columns: slice) -> Self:
+        return replace(self, factors=self.factors[rows])
+
+    def run(self, *blocks: Array) -> Array:
+        return self.factors @ np.where(np.isfinite(blocks[0]), blocks[0], 0)
+
+    @staticmethod
+    def merge(upper: Array, lower: Array) -> Array:
+        return upper + lower
+
+    def join(self, parts: Sequence[Array]) -> Array:
+        return np.concatenate(parts)
+
+
+def read_fingerprints(matrix: Matrix) -> Array:
+    """Give a sum of each gene's finite values that changes with any of them, and with their order."""
+    return run_job(_Fingerprints(2 + np.cos(np.arange(matrix.shape[0]))), matrix)
+
+
+@dataclass(frozen=True)
 class _Excerpt(Job[Array]):
     rows: Array  # a mask, as is ``columns``
     columns: Array

@@ -101,11 +101,19 @@ def _levels_2(study: Entry, groupby: str, everyone: list[str]) -> list[str]:
     return list(dict.fromkeys([own["reference"][0], *candidates]))[: 1 + int(study["contrast_rows"][0])]
 
 
+def _test_3(entry: Entry) -> Entry:
+    """Version 4 can tell whether a layer of weights has changed."""
+    if "studies" not in entry:
+        return entry
+    return {**entry, "studies": {name: {**study, "weight_sums": []} for name, study in entry["studies"].items()}}
+
+
 #: By kind and by the version that they start from. A kind without a step has not changed.
 _STEPS: dict[tuple[str, int], Callable[[Entry], Entry]] = {
     ("diagnosis", 1): _diagnosis_1,
     ("diagnosis", 2): _diagnosis_2,
     ("test", 2): _test_2,
+    ("test", 3): _test_3,
 }
 
 

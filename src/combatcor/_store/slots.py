@@ -11,7 +11,7 @@ from .._matrix.access import is_lazy
 from .._messages import unknown
 from .migrations import migrated
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 _MAKERS = {
     "correction": "`pp.combat_cor` or `pp.remove_batch_effect`",

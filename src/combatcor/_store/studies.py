@@ -48,6 +48,8 @@ class StudyRecord:
     #: The method as it was run on this study, and what it estimated, such as ρ.
     params: Mapping[str, Any] = field(default_factory=dict)
     cell_type: str = ""
+    #: A fingerprint of each gene's weights, if those are in a layer.
+    weight_sums: Array = field(default_factory=lambda: np.empty(0))
 
     def as_entry(self) -> dict[str, Any]:
         design, comparisons = self.design, self.hypothesis.comparisons
@@ -73,6 +75,7 @@ class StudyRecord:
             "shift": self.adjustment.shift,
             "coef": self.adjustment.coef,
             "means": self.means,
+            "weight_sums": self.weight_sums,
             "quality": {name: values.to_numpy() for name, values in self.quality.items()},
             "findings": findings_entry(self.findings),
             "params": dict(self.params),
@@ -107,6 +110,7 @@ class StudyRecord:
             findings=read_findings(entry["findings"]),
             params=entry["params"],
             cell_type=str(entry["cell_type"]),
+            weight_sums=np.asarray(entry["weight_sums"]),
         )
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from .._core.arrays import Array
-from .._matrix.passes import read_excerpt
+from .._matrix.passes import read_excerpt, read_fingerprints
 from .._matrix.values import Values
 from .._methods import METHODS
 from .._store.studies import StoredStudy
@@ -41,4 +41,8 @@ def _weights(stored: StoredStudy, genes: Array) -> Array | None:
         return None
     if "weight" in stored.record.quality:
         return stored.record.quality["weight"].to_numpy()
-    return read_excerpt(find_weights(stored.holder, stored.params["weights"]), stored.rows, stored.columns[genes])
+    name, recorded = stored.params["weights"], stored.record.weight_sums
+    weights = read_excerpt(find_weights(stored.holder, name), stored.rows, stored.columns[genes])
+    if len(recorded) and not np.allclose(read_fingerprints(weights), recorded[genes], rtol=1e-6, atol=0):
+        raise ValueError(f"layers[{name!r}] has changed since the test. Run the test again.")
+    return weights

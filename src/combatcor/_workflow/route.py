@@ -13,7 +13,7 @@ from .._core.arrays import Array
 from .._core.counts.rows import map_rows
 from .._design.absorb import Compact
 from .._matrix.access import Matrix
-from .._matrix.passes import adjusted_matrix, check_output_fits
+from .._matrix.passes import adjusted_matrix, check_output_fits, read_fingerprints
 from .._matrix.tiles import one_blas_thread
 from .._matrix.values import Values
 from .._messages import option, warn
@@ -47,7 +47,9 @@ def analyse(data: Input, request: Request, plan: Plan | None = None) -> Result:
     plan = plan or plan_model(data.sheet, request, method)
     check_output_fits(data.matrix)
     scaled, steps = open_study(data, request, method, plan), dict[str, Any]()
-    check_table_fits(len(plan.hypothesis.comparisons), len(scaled.study.values.names))
+    check_table_fits(
+        len(plan.hypothesis.comparisons), len(scaled.study.values.names), counts=scaled.study.counts is not None
+    )
     without_factors = scaled.study
     if (wanted := request.hidden_factors) is not None:
         study, steps = with_hidden(scaled.study, wanted, scaled.controls)
@@ -91,6 +93,7 @@ def analyse(data: Input, request: Request, plan: Plan | None = None) -> Result:
         quality=quality,
         findings=as_table(findings),
         params=params,
+        weight_sums=np.empty(0) if data.weights is None or weights is not None else read_fingerprints(data.weights),
     )
     params = {**params, "values": data.kind}
     return Result(table, shown, record, params, fitted.sigma)
