@@ -55,7 +55,10 @@ def test_the_bars_are_the_distinct_sets(tested):
 
 def test_one_set_shows_its_genes_and_its_score(tested):
     genes = cc.get.de_table(tested, within="d7").set_index("names").loc[tested.var_names]
-    scaled = tested.layers["de_adjusted"] * np.minimum(1, 4 / genes["scores"].abs().to_numpy()) / genes["se"].to_numpy()
+    bound = 4 * max(1, 1.4826 * (genes["scores"] - genes["scores"].median()).abs().median())
+    scaled = (
+        tested.layers["de_adjusted"] * np.minimum(1, bound / genes["scores"].abs().to_numpy()) / genes["se"].to_numpy()
+    )
     scores = (scaled[:, :20].mean(axis=1) - scaled.mean(axis=1)) * np.sqrt(20)
     for name in (UP, "up", "ID:1"):
         left, right = cc.pl.gene_set(tested, name, within="d7")

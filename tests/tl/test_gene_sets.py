@@ -40,11 +40,12 @@ def with_donors(adata):
 def textbook(values, genes, sets, test_scores):
     """Follow the manual's steps one set at a time. `test_scores` gives the effects, errors and df of the scores."""
     t = (genes["logfoldchanges"] / genes["se"]).to_numpy()
-    scaled = values * np.minimum(1, 4 / np.abs(t)) / genes["se"].to_numpy()
+    bound = 4 * max(1, stats.median_abs_deviation(t, scale="normal"))
+    scaled = values * np.minimum(1, bound / np.abs(t)) / genes["se"].to_numpy()
     flags = [genes.index.isin(own) for own in sets.values()]
     scores = [(scaled[:, own].mean(axis=1) - scaled.mean(axis=1)) * np.sqrt(own.sum()) for own in flags]
-    t = t.clip(-4, 4)
-    chance = stats.t(genes["df"].median()).expect(lambda x: min(x**2, 16))
+    t = t.clip(-bound, bound)
+    chance = stats.t(genes["df"].median()).expect(lambda x: min(x**2, bound**2))
     pvalues = []
     for own, effect, se, df in zip(flags, *test_scores(np.column_stack(scores)), strict=True):
         variance = se**2 + max(t.var() - chance, 0) * (1 - own.mean())
@@ -234,6 +235,38 @@ def test_weak_genes_stay_null_at_a_tenth_of_the_depth(method):
     assert (by_set(adata, sets)["pvals"] < 0.05).mean() < 0.1
 
 
+def test_less_noise_never_loses_a_set():
+    """Most genes respond, and one set far more than the rest."""
+    rng, treated = np.random.default_rng(0), np.arange(9) % 3 == 1
+    effects, noise = np.r_[np.full(12, 4), np.full(12, 0.5), rng.normal(0, 0.7, 2000)], rng.normal(size=(9, 2024))
+    obs, scores = pd.DataFrame({"treated": treated}).astype(str).rename(index=str), []
+    for sd in (1, 0.3, 0.05):
+        adata = ad.AnnData(8 + np.outer(treated, effects) + sd * noise, obs=obs)
+        names = adata.var_names
+        cc.tl.de(adata, "treated", values="log")
+        table = by_set(adata, {"strong": names[:12], "weak": names[12:24]} | random_sets(names[24:], 400, (20, 60)))
+        assert holds_its_level(table["pvals"][2:])
+        scores.append(table["scores"][["strong", "weak"]])
+    strong, weak = np.transpose(scores)
+    assert (strong > np.maximum(3 * weak, 0.95 * strong[0])).all()
+
+
+@pytest.mark.parametrize("change", [lambda w: w[::-1], lambda w: w**2, lambda w: np.where(w == w.max(), 9, w)])
+def test_a_layer_of_weights_that_has_changed_is_refused(change, tmp_path):
+    adata = study(200)
+    adata.layers["w"] = np.random.default_rng(0).uniform(0.5, 2, adata.shape)
+    sets = random_sets(adata.var_names)
+    cc.tl.de(adata, **MODEL, weights="w", mask_obs=adata.obs_names != "s03")
+    expected = by_set(adata, sets)
+    adata = round_trip(adata[::-1, ::-1].copy(), tmp_path, "h5ad")
+    adata.layers["w"] = adata.layers["w"].astype(np.float32)
+    close(by_set(adata, sets)[NUMBERS], expected[NUMBERS], 1e-5)
+    adata.layers["w"] = change(adata.layers["w"])
+    for call in (lambda: cc.tl.gene_sets(adata, sets), lambda: cc.tl.diagnose(adata)):
+        with refused(adata, r"layers\['w'\] has changed since the test"):
+            call()
+
+
 def test_every_comparison_and_cell_type_is_tested_as_if_alone():
     cells = cc.datasets.simulate_cells([[3, 2, 3], [2, 3, 2]], n_cell_types=2, n_genes=200, cell_range=2)
     sets, model = random_sets(cells.var_names, sizes=(20, 40)), {"groupby": "group", "batch_key": "batch"}
@@ -381,7 +414,7 @@ def test_sizes_count_the_tested_genes(tested):
 
 
 def test_overlapping_sets_are_grouped_under_the_best():
-    adata, sets = correlated(n_sets=60)
+    adata, sets = correlated(n_sets=60, n_samples=64)
     names = adata.var_names
     adata.X[:, :48] += np.repeat([2, 2, 1, -2], 12) * (adata.obs[["time"]] == "1").to_numpy()
     sets |= {"whole": names[:24], "touches": names[20:36], "opposed": [*names[:6], *names[36:48], *names[100:104]]}

@@ -13,15 +13,20 @@ from ..models.inference import Outcome, outcome_of
 from ..models.regression import Contrast, Regression, at_mean_weight, without_gaps
 from ..smoothing import local_weights
 
-#: No gene counts for more than this t, so that a few cannot carry a set.
-LARGEST_T = 4.0
+#: No gene counts for more than this many robust SDs of the genes' t, so that a few cannot carry a set.
+_MOST_SDS = 4.0
 _TILE = 2**17
 _QUANTILES = (np.arange(400) + 0.5) / 400
 
 
+def largest_t(t: Array) -> float:
+    """Give the bound on a gene's t. It follows the response, or all sets would tie where most genes pass it."""
+    return _MOST_SDS * max(1.0, 1.4826 * float(np.median(np.abs(t - np.median(t)))))
+
+
 def gene_factors(effect: Array, se: Array) -> Array:
     """Give what turns each gene's effect into its t, held within the bound."""
-    return 1 / np.maximum(se, np.abs(effect) / LARGEST_T)
+    return 1 / np.maximum(se, np.abs(effect) / largest_t(effect / se))
 
 
 def set_scores(members: Any, values: Array) -> Array:
@@ -32,13 +37,14 @@ def set_scores(members: Any, values: Array) -> Array:
 
 def with_drawing(scores: Outcome, members: Any, t: Array, df: Array, abundance: Array) -> Outcome:
     """Add to the test of the scores the error of drawing as many genes, as abundant, from those with these t."""
-    t, sizes = t.clip(-LARGEST_T, LARGEST_T), np.diff(members.indptr)
+    bound = largest_t(t)
+    t, sizes = t.clip(-bound, bound), np.diff(members.indptr)
     t = t - t.mean()
     knots, weights = local_weights(abundance)
     nearness = np.column_stack([np.interp(abundance, knots, row) for row in np.eye(len(knots))])
     at_knots = members @ nearness  # (S, K): how many genes each set has at each
 
-    by_chance = np.minimum(special.stdtrit(np.median(df), _QUANTILES) ** 2, LARGEST_T**2).mean()
+    by_chance = np.minimum(special.stdtrit(np.median(df), _QUANTILES) ** 2, bound**2).mean()
     between_genes = at_knots @ (weights @ t**2 - (weights @ t) ** 2) / sizes - by_chance
     drawing = np.maximum(between_genes, 0) * (1 - sizes / len(t))
 
