@@ -13,7 +13,7 @@ import combatcor as cc
 from combatcor import _limits
 from combatcor.cli import main
 
-from helpers import refused, round_trip
+from helpers import ignoring, refused, round_trip
 
 
 def groups(n_groups, n_genes, stem="g"):
@@ -86,7 +86,8 @@ def test_a_masked_pb_test_keeps_no_sigma_of_all_the_samples():
         rng.normal(8, 1, (len(donor), 5)) + rng.normal(size=(len(donor), 5))[donor], obs.rename(index=str)
     )
     part = adata[:31].copy()
-    cc.tl.de(adata, "status", subject_key="donor", method="pb_t", mask_obs=np.arange(adata.n_obs) < 31)
-    cc.tl.de(part, "status", subject_key="donor", method="pb_t")
+    with ignoring("several samples in a condition"):
+        cc.tl.de(adata, "status", subject_key="donor", method="pb_t", mask_obs=np.arange(adata.n_obs) < 31)
+        cc.tl.de(part, "status", subject_key="donor", method="pb_t")
     assert (list(adata.obsp), list(part.obsp)) == ([], ["de"])
     pd.testing.assert_frame_equal(cc.get.de_table(adata, "de"), cc.get.de_table(part, "de"))

@@ -1,5 +1,7 @@
 """Variances that differ by group, the findings, and the advice."""
 
+from contextlib import nullcontext
+
 import dask.array as da
 import numpy as np
 import pandas as pd
@@ -36,7 +38,8 @@ def test_holds_its_level_and_finds_the_factors(layout, sd, gaps):
     adata.X[np.random.default_rng(1).random(adata.shape) < gaps * (adata.obs[["group"]] == "control").to_numpy()] = (
         np.nan
     )
-    assert 0.043 < called(adata) < 0.057
+    with pytest.warns(cc.AnalysisWarning, match="'control' are missing") if gaps else nullcontext():
+        assert 0.043 < called(adata) < 0.057
     params = adata.uns["de"]["params"]
     found = [*params["group_factors"]["factors"][1:], params["batch_factors"]["factors"][1]]
     found = np.log(found) - np.log(
@@ -45,7 +48,7 @@ def test_holds_its_level_and_finds_the_factors(layout, sd, gaps):
     # The prior pulls each part of the way to 1.
     shares = found / np.log(np.square([*sd[1:], 1.5]))
     assert ((shares > 1 / 3) & (shares < 1)).all()
-    with pytest.warns(cc.AnalysisWarning, match="times the variance.*equal_var=False"):
+    with pytest.warns(cc.AnalysisWarning, match="times the variance.*equal_var=False"), ignoring("are missing"):
         assert abs(called(adata, equal_var=True, groups="treated") - 0.05) > 0.05
 
 

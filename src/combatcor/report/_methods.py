@@ -113,6 +113,11 @@ def _counts(records: Sequence[StudyRecord]) -> Iterator[str]:
             "Counts were fitted by a Poisson-lognormal model, whose variance follows a trend in abundance, at library "
             f"sizes chosen so that {_unchanged(records)}."
         )
+        if first.get("likelihood_ratio"):
+            yield (
+                "Effects were estimated with half a count added to each group (Firth 1993). P-values and intervals "
+                "came from an approximate likelihood ratio."
+            )
         return
     genes = " on the control genes" if first.get("hidden_controls") else ""
     weights = ", with voom precision weights (Law et al. 2014)" if METHODS[first["method"]].weights == "values" else ""
@@ -243,6 +248,10 @@ def _model(params: Mapping[str, Any], records: Sequence[StudyRecord]) -> Iterato
         if names:
             own = [record for record in records if tuple(record.params.get("subjects_used", ())) == names]
             yield _in_some(own, records, f"samples of the same {' or '.join(names)} were taken as correlated")
+    for name in dict.fromkeys(record.params.get("unit_of_evidence") for record in records):
+        if name:
+            own = [record for record in records if record.params.get("unit_of_evidence") == name]
+            yield _in_some(own, records, f"each {name} counted as one unit of evidence, however many samples it gave")
     factors = (record.params[name] for record in records for name in FACTORS if name in record.params)
     if varying := dict.fromkeys(str(own["column"]).replace(" × ", " and ") for own in factors):
         yield f"Variances were allowed to differ by {joined(varying)}."

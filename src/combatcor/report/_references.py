@@ -13,6 +13,7 @@ REFERENCES = (
     Reference("Ashburner et al. 2000", "Nat Genet 25:25", "10.1038/75556"),
     Reference("Benjamini and Hochberg 1995", "J R Stat Soc B 57:289", "10.1111/j.2517-6161.1995.tb02031.x"),
     Reference("Chen et al. 2016", "F1000Research 5:1438", "10.12688/f1000research.8987.2"),
+    Reference("Firth 1993", "Biometrika 80:27", "10.1093/biomet/80.1.27"),
     Reference("Hoffman and Roussos 2021", "Bioinformatics 37:192", "10.1093/bioinformatics/btaa687"),
     Reference("Hoffman and Schadt 2016", "BMC Bioinformatics 17:483", "10.1186/s12859-016-1323-z"),
     Reference("Johnson et al. 2007", "Biostatistics 8:118", "10.1093/biostatistics/kxj037"),

@@ -24,6 +24,9 @@ _CHECKS = {
     "outlier": "Outliers",
     "repeated": "Samples that are not independent",
     "few_samples": "Few samples",
+    "few_subjects": "Few subjects",
+    "replicates": "Replicates within subjects",
+    "missing": "Uneven missing values",
     "depth": "Uneven depth",
     "hidden_factor": "A possible unrecorded batch",
 }

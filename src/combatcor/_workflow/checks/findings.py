@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,7 +17,10 @@ from ..._methods import DEFAULT, DEFAULT_FOR_SUBJECTS
 from ..pilot import Bounds, Pilot
 from ..study import Study
 from ..values.prepare import Libraries
+from .finding import Finding
 from .hidden_check import leaning_factor
+from .missing import uneven_missing
+from .responses import about_responses
 
 #: With fewer genes, the residuals say too little.
 _GENES_TO_JUDGE = 100
@@ -32,27 +34,16 @@ _SHALLOW, _DEPTH_RATIO = 0.1, 3.0
 _MOST_COMPARED = 3_000
 
 
-@dataclass(frozen=True)
-class Finding:
-    check: str
-    about: str
-    figure: float
-    advice: str
-    #: A note needs no action. A warning is for the user to decide, and its advice ends with the next step.
-    level: Literal["note", "warning"] = "warning"
-    #: Whether, beyond that, the p-values are likely to be wrong.
-    urgent: bool = False
-
-
 def examine(
     study: Study, obs: pd.DataFrame, libraries: Libraries | None = None, params: Mapping[str, Any] | None = None
 ) -> list[Finding]:
     """``params`` are those of the test, if it has been run."""
-    found = [*_depth(study, obs, libraries)]
+    found = [*_depth(study, obs, libraries), *about_responses(study)]
     if len(study.pilot.genes) >= _GENES_TO_JUDGE:
         used = params["group_factors"]["factors"] if params and "group_factors" in params else None
         variances = group_variance(study, used)
         found = [*variances, *_repeated(study, obs), *_outliers(study), *_hidden_factor(study), *found]
+        found += uneven_missing(study) if libraries is None else []
     return found
 
 
