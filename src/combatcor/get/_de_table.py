@@ -40,11 +40,12 @@ def de_table(
         The gene.
     ``scores``
         The t, F or standardised signed-rank statistic. Positive means higher than the reference. With
-        ``min_lfc``, it counts the standard errors beyond that threshold, and is zero within it.
+        ``min_lfc``, it is the t against that threshold, and zero within it.
     ``logfoldchanges``, ``se``, ``ci_low``, ``ci_high``
         The effect, its standard error and its 95% interval; NaN in a joint test. They are in the unit of
         the input, or in log2 if its base is known from ``log_base`` or ``sc.pp.log1p``. The effect is a
-        difference of mean logs, which scanpy's own fold change is not.
+        difference of mean logs, which scanpy's own fold change is not. From few counts the interval is asymmetric, so
+        do not rebuild it from ``se``. Where a group has no reads, its far end is ``inf`` or ``-inf``.
     ``pvals``, ``pvals_adj``
         The two-sided p-value, and its Benjamini-Hochberg adjustment over the genes tested in the comparison.
     ``df``

@@ -38,7 +38,8 @@ def forest(
 
     A point is filled where the gene passes ``fdr`` among the genes of that comparison. The intervals are not adjusted,
     so one may miss zero while its point is hollow. That a gene passes in one row and not in another does not show that
-    the two differ: test an ``interaction`` for that.
+    the two differ: test an ``interaction`` for that. An arrow marks an interval that has no end on that side, as when a
+    group has no reads.
 
     Parameters
     ----------
@@ -118,12 +119,24 @@ def _draw(ax: Axes, rows: pd.DataFrame, fdr: float) -> None:
     tested = rows[rows["pvals"].notna()]
     called = tested["pvals_adj"] < fdr
     shades = np.where(called, np.where(tested["logfoldchanges"] > 0, COLORS[1], COLORS[0]), "#555555").tolist()
-    ax.hlines(tested.index, tested["ci_low"], tested["ci_high"], colors=shades, linewidth=1.2)
+    _draw_intervals(ax, tested, shades)
     fills, size = np.where(called, shades, "white").tolist(), 3 * text_size(ax, "small")
     ax.scatter(tested["logfoldchanges"], tested.index, size, facecolors=fills, edgecolors=shades, zorder=3)
     for row in rows.index.difference(tested.index):
         style = {"color": GREY, "size": "small", "va": "center", "bbox": {"color": "white", "pad": 0}}
         ax.text(0.02, row, "not tested", style, transform=ax.get_yaxis_transform())
+
+
+def _draw_intervals(ax: Axes, tested: pd.DataFrame, shades: list[str]) -> None:
+    """An interval without an end runs past all the others, and ends in an arrow."""
+    known = np.r_[0, tested[["logfoldchanges", "ci_low", "ci_high"]].to_numpy().ravel()]
+    known = known[np.isfinite(known)]
+    margin = 0.15 * (np.ptp(known) or 1)
+    low, high = (tested[end].clip(known.min() - margin, known.max() + margin) for end in ("ci_low", "ci_high"))
+    ax.hlines(tested.index, low, high, colors=shades, linewidth=1.2)
+    for end, drawn, arrow in (("ci_low", low, "<"), ("ci_high", high, ">")):
+        for row in np.flatnonzero(np.isinf(tested[end])):
+            ax.plot(drawn.iloc[row], tested.index[row], marker=arrow, markersize=5, color=shades[row])
 
 
 def _explain(ax: Axes, title: str, note: str) -> None:

@@ -126,6 +126,8 @@ class Book:
             sheet.write_string(row, column, "yes" if value else "no", style)
         elif isinstance(value, float | int) and math.isfinite(value):
             sheet.write_number(row, column, value, style)
+        elif isinstance(value, float) and math.isinf(value):  # a cell cannot hold it as a number
+            sheet.write_string(row, column, str(value), self.style(align="right", indent=2))
         elif not pd.isna(value) and value != "":
             self.write_text(sheet, row, column, str(value), style)
 

@@ -88,7 +88,8 @@ def de(
         The ``obs`` column of batches, or several. Each is categorical, whatever its dtype. All are removed from the
         adjusted values, and variances are modelled by the first.
     subject_key
-        The ``obs`` column that says which samples come from one donor, animal or library; or several.
+        The ``obs`` column that says which samples come from one donor, animal or library; or several. Each
+        subject counts once as evidence, however many replicates it gave.
     covariates
         Further terms: columns of ``obs``, entries of ``obsm``, or a formula that starts with ``~``. A formula runs
         as Python code.
@@ -106,10 +107,10 @@ def de(
         Share variance information across genes. By default on for ``"calibrated"`` and ``"mixed"``, and for
         ``"one_step"`` on counts.
     equal_var
-        Assume that a gene is equally variable in all groups. By default ``"calibrated"`` and ``"mixed"`` do not, but
-        ``"mixed"`` with ``moderate=False`` does, as lmerTest.
+        Assume that a gene is equally variable in all groups, and that all subjects respond alike. By default
+        ``"calibrated"`` and ``"mixed"`` do not, but ``"mixed"`` with ``moderate=False`` does, as lmerTest.
     weights
-        An ``obs`` column of precision weights; for logs, a layer serves too. They multiply those of counts.
+        An ``obs`` column of precision weights; for logs, a layer serves too. With counts they enter the fit.
     values
         What the matrix holds. ``"auto"`` takes counts or logs where that is plain, and else asks.
 

@@ -14,6 +14,12 @@ function decimal(value) {
   return (Math.abs(value) >= 0.1 ? value.toFixed(2) : String(+value.toPrecision(2))).replace(/^-/, "−");
 }
 
+// An end is null where the data set no bound, as beside a group without any reads.
+function intervalText(low, high) {
+  if (low === null) return high === null ? "any value" : `${decimal(high)} or less`;
+  return high === null ? `${decimal(low)} or more` : `${decimal(low)} to ${decimal(high)}`;
+}
+
 const isLarge = (effect) => Math.abs(effect) >= table.least;
 
 // The genes that pass the FDR and the filter. The counts are not `whole` if some that may pass are not listed.
@@ -36,12 +42,12 @@ function tableColumns({ rows, signed, called }) {
   const number = (key) => ({ key, value: (i) => rows[key][i] ?? 0, text: (i) => decimal(rows[key][i]) });
   const chance = (key) => ({ key, value: (i) => i, text: (i) => probability(rows[key][i]), rising: true });
   const tone = (i) => (i < called ? (rows.effect[i] > 0 ? "up" : "down") : "");
-  const interval = (i) => (rows.low[i] === null ? "" : `${decimal(rows.low[i])} to ${decimal(rows.high[i])}`);
+  const interval = (i) => intervalText(rows.low[i], rows.high[i]);
   return [
     { key: "gene", title: "Gene", value: name, text: name, kind: "text", rising: true },
     DATA.symbols && { key: "id", title: "ID", value: id, text: id, kind: "text extra", rising: true },
     signed && { ...number("effect"), title: DATA.effect, tone },
-    signed && { ...number("low"), title: "95% interval", text: interval, kind: "extra" },
+    signed && { key: "low", title: "95% interval", value: (i) => rows.low[i] ?? -Number.MAX_VALUE, text: interval, kind: "extra" },
     signed && rows.shrunk && { ...number("shrunk"), title: "Shrunken", kind: "extra" },
     { ...chance("p"), title: "p" },
     { ...chance("fdr"), title: "FDR" },
@@ -72,8 +78,8 @@ function geneRows() {
     ["names", (i) => DATA.ids[rows.gene[i]]],
     ["call", (i) => (i >= called ? "" : !signed ? "differs" : rows.effect[i] > 0 ? "up" : "down")],
     signed && ["logfoldchanges", (i) => rows.effect[i]],
-    signed && ["ci_low", (i) => rows.low[i]],
-    signed && ["ci_high", (i) => rows.high[i]],
+    signed && ["ci_low", (i) => rows.low[i] ?? "-inf"],
+    signed && ["ci_high", (i) => rows.high[i] ?? "inf"],
     signed && rows.shrunk && ["logfoldchanges_shrunk", (i) => rows.shrunk[i]],
     ["pvals", chance("p")],
     ["pvals_adj", chance("fdr")],
@@ -99,6 +105,9 @@ function setTable(comparison) {
   byId("limits").textContent = [
     "Click a heading to sort. Separate several genes by spaces.",
     comparison.signed && rows.shrunk ? "A shrunken effect is drawn towards zero as far as it is uncertain: rank genes by it." : "",
+    comparison.signed && (rows.low.includes(null) || rows.high.includes(null))
+      ? "Where a group has no reads, the interval has only one end: report that end, and not the effect."
+      : "",
     rows.p.length < tested
       ? `To keep this file small, the table has only the best ${thousands(rows.p.length)} of ${thousands(tested)} genes, and the plots thin out the others.`
       : "",
