@@ -9,11 +9,12 @@ import pandas as pd
 import pytest
 
 import combatcor as cc
+from combatcor.cli import _arguments
 
 from helpers import DATA, close, ignoring
 
 
-@pytest.mark.parametrize("prefix", ["", "uneven_", "second_"])
+@pytest.mark.parametrize("prefix", ["", "uneven_", "second_", "third_"])
 def test_a_released_program_runs_unchanged(prefix, tmp_path):
     subprocess.run([sys.executable, DATA / f"released/{prefix}program.py", "found.json"], cwd=tmp_path, check=True)
     found, expected = (
@@ -42,3 +43,24 @@ def test_the_file_of_the_second_release_opens_whole(tmp_path):
     with ignoring("interacts with|anti-conservative"):
         tables = [cc.get.de_table(cc.tl.gls_de(own, "group", copy=True), "gls_de") for own in (adata, fresh)]
     pd.testing.assert_frame_equal(*tables)
+
+
+@pytest.mark.parametrize("release", json.loads((DATA / "released/flags.json").read_text()).values())
+def test_every_abbreviation_of_a_flag_that_worked_still_does(release, capsys):
+    """`flags.json` lists each release's flags. A prefix worked if only one of them began with it."""
+
+    def outcome(command, flag):
+        needed = {"run": ["x", "--out", "o"], "apply": ["x", "--out", "o", "--fitted", "f"], "demo": []}[command]
+        for value in ([], ["1"]):
+            try:
+                return vars(_arguments.parse([command, *needed, flag, *value]))
+            except SystemExit:
+                said = capsys.readouterr()
+        return said
+
+    for command, flags in release.items():
+        for flag in flags:
+            prefixes = (flag[:length] for length in range(3, len(flag)))
+            expected = outcome(command, flag)
+            for prefix in (own for own in prefixes if sum(other.startswith(own) for other in flags) == 1):
+                assert outcome(command, prefix) == expected, prefix

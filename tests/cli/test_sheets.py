@@ -105,3 +105,15 @@ def test_the_table_keeps_every_digit_and_awkward_labels(tmp_path):
     read = pd.read_table(tmp_path / "table.tsv", dtype={"group": "category"}, float_precision="round_trip")
     pd.testing.assert_frame_equal(read, table, check_exact=True)
     assert "\tNA\n" in (tmp_path / "table.tsv").read_text()
+
+
+@pytest.mark.parametrize("pattern", ["{}A", "{}b", "{}_left", "{} ctrl"])
+def test_labels_that_begin_with_a_number_run_with_a_warning(pattern):
+    adata, donors = study(), np.r_[np.arange(44) // 2, 22, 23, 24, 25]
+    adata.obs["donor"], adata.obs["plain"] = [pattern.format(k) for k in donors], [f"d{k}" for k in donors]
+    with pytest.warns(cc.AnalysisWarning, match="'donor'. may be a measurement.*If they are labels"):
+        cc.tl.de(adata, "status", covariates="donor")
+    close(
+        cc.get.de_table(adata)["pvals"],
+        cc.get.de_table(cc.tl.de(adata, "status", covariates="plain", copy=True))["pvals"],
+    )

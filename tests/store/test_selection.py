@@ -6,7 +6,7 @@ import pytest
 
 import combatcor as cc
 
-from helpers import assert_same, corrected, refused, study
+from helpers import assert_same, corrected, ignoring, refused, study
 
 WORDS = {"key", "group", "reference", "within", "cell_type"}
 
@@ -66,3 +66,16 @@ def test_a_single_step_answers_to_its_reference():
         cc.get.de_table(adata, reference="treated")
     with refused(adata, "Unknown `within` 'F'. There is none"):
         cc.get.de_table(adata, within="F")
+
+
+@pytest.mark.parametrize("order", [("de", "pseudobulk_de"), ("pseudobulk_de", "de")])
+def test_of_a_bulk_and_a_pseudobulk_result_the_choice_is_named(order):
+    cells = cc.datasets.simulate_cells(n_cell_types=1, n_cells=20, n_genes=60)
+    for key in order:
+        with ignoring(""):
+            options = {"sample_key": "sample"} if key == "pseudobulk_de" else {"values": "counts", "min_count": 0}
+            getattr(cc.tl, key)(cells, "group", method="one_step", **options)
+    for read in (cc.get.de_table, cc.report.methods, cc.pl.volcano, cc.pl.samples, cc.pl.design):
+        with pytest.warns(cc.AnalysisWarning, match=f"latest result, '{order[1]}', and not '{order[0]}'. Pass `key`"):
+            read(cells)
+        read(cells, key=order[0])

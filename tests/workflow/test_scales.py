@@ -1,5 +1,7 @@
 """Values on the wrong scale are never analysed in silence."""
 
+import warnings
+
 import anndata as ad
 import dask.array as da
 import numpy as np
@@ -240,3 +242,30 @@ def test_very_sparse_counts_get_advice_to_filter():
     adata.X[:, 100:] = np.eye(48)[:, np.arange(300) % 48]
     with pytest.warns(cc.AnalysisWarning, match="filter_by_expr"):
         cc.pp.voom(adata, "status")
+
+
+def test_logs_with_one_mean_for_all_genes_run_with_a_warning():
+    adata = study(100)[::2].copy()
+    expected = by_gene(cc.tl.de(adata, "status", batch_key="batch", copy=True), "de")
+    adata.X = (adata.X - adata.X.mean(axis=0)) / 2 + 8
+    with pytest.warns(cc.AnalysisWarning, match='same mean in every gene, taken for logs.*values="intensity"'):
+        cc.tl.de(adata, "status", batch_key="batch")
+    close(by_gene(adata, "de")["pvals"], expected["pvals"], 1e-6)
+    cc.tl.de(adata, "status", batch_key="batch", values="log")
+
+
+@pytest.mark.parametrize("loading", [1, 0.5])
+def test_a_group_with_more_missing_proteins_is_warned_of(loading):
+    rng, treated = np.random.default_rng(0), np.arange(11) % 3 == 1
+    logs = rng.normal(20, 2, 1500) + rng.normal(0, 0.3, (11, 1500)) + np.log2(np.where(treated, loading, 1))[:, None]
+    adata = ad.AnnData(np.where(logs + rng.normal(0, 0.5, logs.shape) > 18, 2**logs, 0))
+    adata.obs["group"] = np.where(treated, "treated", "control")
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        cc.tl.de(adata, "group", values="intensity")
+    said = [str(own.message) for own in caught if "go missing" in str(own.message)]
+    assert len(said) == (loading < 1)
+    assert all("seem higher in 'treated'" in text for text in said)
+    if said:  # as they do
+        effects, gaps = by_gene(adata, "de")["logfoldchanges"], (adata.X == 0).any(axis=0)
+        assert effects[gaps].mean() > effects[~gaps].mean() + 0.03

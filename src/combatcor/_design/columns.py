@@ -13,10 +13,14 @@ from anndata import AnnData
 from natsort import natsorted
 
 from .._core.arrays import Array
-from .._messages import either, listing, option, unknown
+from .._messages import either, listing, option, unknown, warn
 
 _SYMBOLS = re.compile(r"(external_)?(gene|feature)[ _.]?names?|((gene|hgnc|mgi)[ _.]?)?symbols?", re.IGNORECASE)
 _QUANTITY = re.compile(r"(?P<bound>[<>≤≥~]=? ?)?[-+]?\d+([.,]\d+)? ?(?P<unit>[+%]|[^\W\d]\D*)?")
+#: What makes a number a measurement beyond doubt. After other letters, as in "1A", it may well be a name.
+_UNIT = re.compile(
+    r"[+%]|(y|yrs?|years?|mo|months?|wks?|weeks?|days?|hrs?|hours?|min|[kmµμun]g|[cm]m|[mµμu]l)\b.*", re.I
+)
 #: Levels up to this many are usual for doses or time points.
 _FEW_LEVELS = 6
 
@@ -168,10 +172,11 @@ def _refuse_gaps(adata: AnnData, name: str, gaps: Array) -> None:
         )
 
 
-def refuse_measurement_as_text(adata: AnnData, column: Column) -> None:
+def check_measurement_as_text(adata: AnnData, column: Column) -> None:
     """Stop where a unit or a bound, as in "71 years" or "90+", would turn a slope into a level for each value.
 
-    Levels that an experiment was designed with, such as "24 h", are few or replicated.
+    Warn about other text among numbers. Levels that an experiment was designed with, such as "24 h", are few or
+    replicated.
     """
     n_lone = np.sum(np.bincount(column.values) == 1) if column.levels else 0
     if n_lone < 2 or len(column.levels) <= min(_FEW_LEVELS, 0.6 * len(column.values)):
@@ -182,14 +187,20 @@ def refuse_measurement_as_text(adata: AnnData, column: Column) -> None:
     labels = values.cat.categories if isinstance(values.dtype, pd.CategoricalDtype) else column.levels
     found = {text: _QUANTITY.fullmatch(text) for text in map(label, labels)}
     worded = {text for text, parts in found.items() if parts is None or parts["bound"] or parts["unit"]}
-    if worded:
-        cells = zip(adata.obs_names, (column.levels[code] for code in column.values), strict=True)
-        named = listing((f"{sample}: {text}" for sample, text in cells if text in worded), 3) or listing(sorted(worded))
-        raise ValueError(
-            f"obs[{column.name!r}] seems to be a measurement, but has text ({named}), so each of its "
-            f"{len(column.levels)} values would be a level of its own. Write plain numbers, and NA for a missing one. "
-            f"If they are labels, say so with {option('covariates', f'~ C(`{column.name}`)')}."
-        )
+    if not worded:
+        return
+    cells = zip(adata.obs_names, (column.levels[code] for code in column.values), strict=True)
+    named = listing((f"{sample}: {text}" for sample, text in cells if text in worded), 3) or listing(sorted(worded))
+    certain = any(parts and (parts["bound"] or _UNIT.fullmatch(parts["unit"] or "")) for parts in found.values())
+    text = (
+        f"obs[{column.name!r}] {'seems to' if certain else 'may'} be a measurement, but has text ({named}), so each of "
+        f"its {len(column.levels)} values {'would be' if certain else 'is'} a level of its own. For a measurement, "
+        f"write plain numbers, and NA for a missing one. "
+        f"If they are labels, say so with {option('covariates', f'~ C(`{column.name}`)')}."
+    )
+    if certain:
+        raise ValueError(text)
+    warn(text)
 
 
 def read_weights(adata: AnnData, name: str) -> Array:

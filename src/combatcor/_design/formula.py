@@ -14,7 +14,7 @@ from anndata import AnnData
 from .._core.arrays import Array
 from .._limits import check_coefficients
 from .._messages import either, listing, option
-from .columns import Column, as_written, is_numeric, read_column, refuse_measurement_as_text, series
+from .columns import Column, as_written, check_measurement_as_text, is_numeric, read_column, series
 
 Covariates = str | Sequence[str]
 
@@ -99,7 +99,7 @@ def _look_up(adata: AnnData, name: str, *, categorical: bool | None = None) -> F
     if name in adata.obs.columns or name not in adata.obsm:
         column = read_column(adata, name, categorical=categorical)
         if categorical is None:
-            refuse_measurement_as_text(adata, column)
+            check_measurement_as_text(adata, column)
         return plain_term(column)[0]
     entry = adata.obsm[name]
     check_coefficients(prod(entry.shape[1:]), name)

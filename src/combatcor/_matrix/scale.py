@@ -56,6 +56,8 @@ def look_at(matrix: Matrix) -> Look:
         return Look(("beta",), "lies between 0 and 1, as proportions of methylation do")
     genes = _Genes.of(rows)
     if top > 1 and genes.have_one_mean():
+        if whole < 1 and top <= _HIGHEST_LOG / 2 and _against_logs(rows, genes) is None:
+            return Look(("log", "intensity"), "has the same mean in every gene", plain=True)
         return Look(("intensity",), "does not look like logs or counts: every gene is scaled to the same mean")
     if whole == 1:
         return _whole_numbers(rows, genes)
@@ -243,9 +245,8 @@ def settle_kind(matrix: Matrix, layer: str | None, values: str) -> str:
                 f"If these are logs after all, pass {option('values', 'log')}."
             )
         if len(look.fits) == 2:
-            warn(
-                f"{describe(layer)} {look.description}, taken for logs. For counts, pass {option('values', 'counts')}."
-            )
+            other = option("values", look.fits[1])
+            warn(f"{describe(layer)} {look.description}, taken for logs. If they are not logs, pass {other}.")
         return look.fits[0]
     if values not in look.fits:
         warn(f"{describe(layer)} {look.description}, yet is taken as {option('values', values)}. {look.advice()}.")

@@ -12,6 +12,8 @@ from .studies import has_studies
 
 #: The tests' default keys. Of entries that do not say when they were stored, the first counts as the latest.
 _USUAL = ("gls_de", "de", "pseudobulk_de", "pb_test")
+#: The results that a reader may as well have meant, when one of these is taken.
+_RIVALS = {"de": ("gls_de", "pseudobulk_de"), "pseudobulk_de": ("de",)}
 _DIAGNOSIS = "diagnose"
 
 Suits = Callable[[Mapping[str, Any]], bool]
@@ -39,13 +41,17 @@ def _one_of(adata: AnnData, keys: list[str], otherwise: str) -> str:
     return key or otherwise
 
 
+def _tell_choice(key: str, readable: list[str]) -> None:
+    if others := [name for name in _RIVALS.get(key, ()) if name in readable]:
+        warn(f"This takes the latest result, {key!r}, and not {listing(others)}. Pass `key` to choose.")
+
+
 def result_key(adata: AnnData, key: str | None) -> str:
     """Name the result that is meant. A copy stands for its original, while that is unchanged."""
     if key is None:
         results = _results(adata)
         key = _one_of(adata, results, "gls_de")
-        if key == "de" and "gls_de" in results:
-            warn("This takes the latest result, 'de', and not 'gls_de'. Pass `key` to choose.")
+        _tell_choice(key, results)
     elif key in keys_of(adata, "test") and key not in _results(adata):
         original = str(adata.uns[key]["copy_of"])
         read_derived(adata, key, "test", f"Leave out `key`, or pass `key={original!r}`.")
@@ -60,6 +66,7 @@ def study_key(adata: AnnData, key: str | None, suits: Suits = has_studies, other
     results = _results(adata)
     usual, suitable = _pick(adata, results), [name for name in results if suits(adata.uns[name])]
     if usual in suitable:
+        _tell_choice(str(usual), [name for name in suitable if has_studies(adata.uns[name])])
         return str(usual)
     key = _one_of(adata, suitable, otherwise)
     if usual is not None and suitable:
@@ -75,7 +82,7 @@ def step_or_study_key(adata: AnnData, key: str | None, step: str, suits: Suits =
     if usual is not None and (step not in adata.uns or order_of(adata.uns[usual]) > order_of(adata.uns[step])):
         entry = adata.uns[usual]
         if suits(entry):
-            return usual
+            return study_key(adata, None, suits)
         if step == "combat_cor" and entry["params"].get("key") in keys_of(adata, "correction"):
             return str(entry["params"]["key"])
     return step if step in adata.uns else study_key(adata, None, suits, step)

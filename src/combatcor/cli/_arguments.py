@@ -11,6 +11,20 @@ from . import _input
 #: The arguments whose flag is not simply their name with dashes.
 _RENAMED = {"batch_key": "--batch", "subject_key": "--subject", "cell_type_key": "--cell-type", "sets": "--gene-sets"}
 
+#: Abbreviations of the flags of ``run`` that worked before a newer flag began with the same letters.
+_ABBREVIATIONS = {
+    "--encoding": ("--e",),
+    "--genes-in": ("--ge", "--gen", "--gene"),
+    "--gene-symbols": ("--gene-", "--gene-s"),
+    "--groupby": ("--gr", "--gro", "--grou", "--group"),
+    "--help": ("--h",),
+    "--layer": ("--l",),
+    "--long": ("--lo",),
+    "--mask-obs": ("--ma",),
+    "--min-cells": ("--mi", "--min", "--min-", "--min-c"),
+    "--no-report": ("--n", "--no", "--no-"),
+}
+
 _EXAMPLES = """examples:
   counts          combatcor run counts.tsv --samples sheet.xlsx --batch run --groupby status --out de
   three groups    combatcor run counts.tsv --samples sheet.csv --batch run --groupby dose --pairwise --out de
@@ -39,6 +53,12 @@ def _command(commands: Any, name: str, **text: Any) -> argparse.ArgumentParser:
     for action in (None, "store"):
         parser.register("action", action, _Once)
     return parser
+
+
+def parse(words: list[str]) -> argparse.Namespace:
+    whole = {short: flag for flag, own in _ABBREVIATIONS.items() for short in own} if words[:1] == ["run"] else {}
+    parts = [word.partition("=") for word in words]
+    return build_parser().parse_args([whole.get(flag, flag) + equals + value for flag, equals, value in parts])
 
 
 def build_parser() -> argparse.ArgumentParser:

@@ -7,13 +7,14 @@ import signal
 import sys
 from collections.abc import Sequence
 
-from ._arguments import build_parser, flags
+from ._arguments import flags, parse
 from ._signals import stoppable
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    args = build_parser().parse_args(argv)
-    args.command_line = shlex.join(["combatcor", *map(str, sys.argv[1:] if argv is None else argv)])
+    words = list(map(str, sys.argv[1:] if argv is None else argv))
+    args = parse(words)
+    args.command_line = shlex.join(["combatcor", *words])
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="replace")  # a label must not fail on a terminal that lacks its letters
     try:
