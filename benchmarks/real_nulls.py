@@ -1,10 +1,10 @@
 """Error rates and power of `tl.de` on real counts with random labels, beside R's voom, edgeR and DESeq2.
 
-python benchmarks/real_nulls.py FOLDER [SCENARIO ...] [--draws N] [--cache DIR] [--no-peers]
+python benchmarks/real_nulls.py FOLDER [SCENARIO ...] [--draws N] [--cache DIR] [--peers NAME ...] [--no-peers]
 
 real_studies.py describes the folder and the scenarios. The peers get the same filtered counts and the same design.
-Where donors repeat, the peer is voom with `duplicateCorrelation`. DESeq2 is slow, and gets the first tenth of the
-draws.
+Where donors repeat, voom has `duplicateCorrelation`, and edgeR has the donors in its design, if the comparison is
+within them. DESeq2 is slow, and gets the first tenth of the draws. edgeR gives no intervals.
 """
 
 import argparse
@@ -19,7 +19,7 @@ import pandas as pd
 import combatcor as cc
 
 from common import has_r, run_r, show
-from real_studies import HELD_OUT, INDEPENDENT, REPEATED, SOURCES, draw, score, use_folder
+from real_studies import HELD_OUT, HELD_OUT_REPEATED, INDEPENDENT, REPEATED, SOURCES, draw, score, use_folder
 
 # Draws lie one below the other in `y`; `sizes` has their numbers of genes, and obs$draw their samples' labels.
 LOOP = """
@@ -28,26 +28,36 @@ sizes <- c({sizes}); labels <- obs; counts <- y; result <- c()
 for (i in seq_along(sizes)) {{
   y <- counts[sum(sizes[seq_len(i - 1)]) + seq_len(sizes[i]), ]; obs <- droplevels(labels[labels$draw == i, ])
   d <- calcNormFactors(DGEList(y)); X <- model.matrix({formula}, obs); tested <- grep("{tested}", colnames(X))
-  result <- c(result, suppressMessages(suppressWarnings({{{code}}})))
+  p <- low <- high <- rep(NA, nrow(y)); suppressMessages(suppressWarnings({{{code}}}))
+  result <- c(result, rbind(p, low, high))
 }}
 """
-LIMMA_P = "topTable(eBayes(fit), tested, Inf, sort.by = 'none')$P.Value"
+LIMMA = (
+    "top <- topTable(eBayes(fit), tested, Inf, sort.by = 'none', confint = TRUE); p <- top$P.Value;"
+    "if (length(tested) == 1) {low <- top$CI.L; high <- top$CI.R}"
+)
+EDGER = "p <- glmQLFTest(glmQLFit(estimateDisp(d, X), X), coef = tested)$table$PValue"
 PEERS = {
-    "voom": ("", f"fit <- lmFit(voom(d, X), X); {LIMMA_P}"),
-    "edgeR": ("", "glmQLFTest(glmQLFit(estimateDisp(d, X), X), coef = tested)$table$PValue"),
+    "voom": ("", f"fit <- lmFit(voom(d, X), X); {LIMMA}"),
+    "edgeR": ("", EDGER),
     "DESeq2": (
         "library(DESeq2)",
         "colnames(X) <- make.names(colnames(X)); s <- DESeqDataSetFromMatrix(y, obs, X);"
-        "if (length(tested) == 1) results(DESeq(s, quiet = TRUE), name = colnames(X)[tested])$pvalue "
+        "p <- if (length(tested) == 1) results(DESeq(s, quiet = TRUE), name = colnames(X)[tested])$pvalue "
         "else results(DESeq(s, test = 'LRT', reduced = X[, -tested, drop = FALSE], quiet = TRUE))$pvalue",
     ),
 }
 PEERS_FOR_DONORS = {
-    "voom, duplicateCorrelation": (
+    "voom": (
         "",
         "v <- voom(d, X); rho <- duplicateCorrelation(v[1:500, ], X, block = obs$donor)$consensus;"
-        f"fit <- lmFit(v, X, block = obs$donor, correlation = rho); {LIMMA_P}",
-    )
+        f"fit <- lmFit(v, X, block = obs$donor, correlation = rho); {LIMMA}",
+    ),
+    "edgeR": (
+        "",
+        "Z <- model.matrix(~ donor, obs); X <- cbind(X, Z); q <- qr(X); X <- X[, q$pivot[seq_len(q$rank)]];"
+        f"if (qr(cbind(X[, -tested], Z))$rank < ncol(X)) {{{EDGER}}}",
+    ),
 }
 
 
@@ -74,7 +84,7 @@ def r_model(adata, call):
 
 
 def peer(libraries, code, studies, call, cache):
-    """Give a peer's p-values for each study."""
+    """Give a peer's table for each study."""
     sizes = [adata.n_vars for adata in studies]
     if cache is not None and cache.exists():
         found = np.load(cache)
@@ -86,7 +96,8 @@ def peer(libraries, code, studies, call, cache):
         found = run_r(script, np.hstack([adata.X for adata in studies]), labels)
         if cache is not None:
             np.save(cache, found)
-    return np.split(found, np.cumsum(sizes)[:-1])
+    parts = zip(np.split(found.reshape(-1, 3), np.cumsum(sizes)[:-1]), studies, strict=True)
+    return [pd.DataFrame(part, adata.var_names, ["pvals", "ci_low", "ci_high"]) for part, adata in parts]
 
 
 def studies_of(name, scenario, draws):
@@ -96,30 +107,32 @@ def studies_of(name, scenario, draws):
     return studies
 
 
-def coverage(adata, table):
-    """Give the share of the 95% intervals that hold the effect which was thinned in, or zero."""
+def held(adata, table):
+    """Flag the 95% intervals that hold the effect which was thinned in, or zero."""
     table = table.assign(effect=adata.var["effect"]).dropna(subset="ci_low")
-    return table["effect"].between(table["ci_low"], table["ci_high"]).mean()
+    return table["effect"].between(table["ci_low"], table["ci_high"])
 
 
 def table(title, scenarios, peers, args):
-    rows, missed = [], []
+    rows, missed, peers = [], [], {label: code for label, code in peers.items() if label in args.peers}
     for name in (name for name in scenarios if name in (args.names or scenarios)):
         studies, scenario = studies_of(name, scenarios[name], args.draws), scenarios[name]
-        tables = [ours(adata, scenario.call) for adata in studies]
-        found = [[own["pvals"].to_numpy() for own in tables]]
+        found = {"combatcor": [ours(adata, scenario.call) for adata in studies]}
         for label, code in peers.items():
             some = studies[: max(len(studies) // 10, 1)] if label == "DESeq2" else studies
             cache = args.cache and args.cache / f"{name}-{label}-{len(some)}.npy"
-            found.append(peer(*code, some, scenario.call, cache))
-        scores = [100 * pd.DataFrame(map(score, studies, each)) for each in found]
+            found[label] = peer(*code, some, scenario.call, cache)
+        pvalues = [[own["pvals"].to_numpy() for own in tables] for tables in found.values()]
+        scores = [100 * pd.DataFrame(map(score, studies, each)) for each in pvalues]
         rates = [f"{own.fdr.mean():.1f} ({own.power.mean():.0f})" for own in scores]
-        covered = "" if scenario.call.get("joint") else f"{100 * np.mean(list(map(coverage, studies, tables))):.1f}"
+        rates = ["" if np.isnan(each[0]).all() else text for each, text in zip(pvalues, rates, strict=True)]
+        shares = [pd.concat(map(held, studies, found[tool])).mean() for tool in ("combatcor", "voom") if tool in found]
+        covered = "" if scenario.call.get("joint") else ", ".join(f"{100 * share:.1f}" for share in shares)
         rows.append([name, *rates, f"{scores[0].fdr.sem():.1f}", f"{scores[0].fpr.mean():.1f}", covered])
         if scores[0].fdr.mean() > scenario.fdr or scores[0].power.mean() < scenario.power:
             missed.append(f"{name} misses its target: FDR <= {scenario.fdr}, power >= {scenario.power}")
     if rows:
-        header = ["Scenario", "combatcor", *peers, "SE of our FDR", "Null genes at p < 0.05", "95% intervals cover"]
+        header = ["Scenario", "combatcor", *peers, "SE of our FDR", "Null genes at p < 0.05", "Covered: ours, voom"]
         show(f"{title}: FDR (power) at a nominal FDR of 5%, in %", header, rows)
     return missed
 
@@ -141,15 +154,17 @@ if __name__ == "__main__":
     parser.add_argument("folder")
     parser.add_argument("names", nargs="*")
     parser.add_argument("--draws", type=int, default=80)
-    parser.add_argument("--cache", type=Path, help="a folder that keeps the peers' p-values between runs")
-    parser.add_argument("--no-peers", action="store_true")
+    parser.add_argument("--cache", type=Path, help="a folder that keeps the peers' results between runs")
+    parser.add_argument("--peers", nargs="+", choices=list(PEERS), default=list(PEERS))
+    parser.add_argument("--no-peers", dest="peers", action="store_const", const=[])
     args = parser.parse_args()
     use_folder(args.folder)
     warnings.simplefilter("ignore")
-    with_r = not args.no_peers and has_r("limma", "edgeR", "DESeq2")
-    missed = table("Independent samples", INDEPENDENT, PEERS if with_r else {}, args)
-    missed += table("Repeated samples", REPEATED, PEERS_FOR_DONORS if with_r else {}, args)
-    missed += table("Studies that were held out", HELD_OUT, PEERS if with_r else {}, args)
+    args.peers = args.peers if args.peers and has_r("limma", "edgeR", *set(args.peers) - {"voom"}) else []
+    missed = table("Independent samples", INDEPENDENT, PEERS, args)
+    missed += table("Repeated samples", REPEATED, PEERS_FOR_DONORS, args)
+    missed += table("Held out, with independent samples", HELD_OUT, PEERS, args)
+    missed += table("Held out, with repeated samples", HELD_OUT_REPEATED, PEERS_FOR_DONORS, args)
     if not args.names:
         spiked_proteins(args.folder)
         show("Sources", ["File", "Study", "Repository", "Columns"], [[name, *row] for name, row in SOURCES.items()])

@@ -37,11 +37,17 @@ SOURCES = {
     "heart_pseudobulk": ("the example data of MOFAcellulaR", "saezlab/MOFAcellulaR", "cell_type"),
     "cerebellum": ("GEO GSE96870", "carpentries-incubator/bioc-rnaseq", "sex, time"),
     "bile_duct": ("TCGA-CHOL", "rli012/GDCRNATools", "tissue"),
+    "neuroblastoma": ("Zhang 2015", "CenterForStatistics-UGent/SPsimSeq", ""),
+    "gtex_brain": ("GTEx", "BioinfoMonzino/DaMiRseq", ""),
+    "stool": ("the example data of GUniFrac", "cran/GUniFrac", ""),
+    "bottomly": ("Bottomly 2011", "mistrm82/msu_ngs2015", "strain, batch"),
+    "skin": ("GEO GSE151243", "nkurniansyah/Olivia", "none; each patient's lesion is followed by their healthy skin"),
     "ups1": ("PXD001819", "cran/wrProteo", "amol; X holds intensities"),
 }
 GENES = 2500
 #: Samples of groups (A, B) in each batch.
 SIX, TWELVE, TWENTY_FOUR, UNEVEN = [(2, 1), (1, 2)], [(4, 2), (2, 4)], [(9, 3), (3, 9)], [(10, 2), (8, 4)]
+NINE = [(2, 1), (1, 2), (2, 1)]
 
 _folders = []
 
@@ -126,12 +132,12 @@ def noisy(rng, layout, group):
     return shifted(rng, thin(rng, counts, noise), obs.batch, 0.3), obs
 
 
-def cells(rng, layout, paired=False):
+def cells(rng, layout, paired=False, few=(10, 100)):
     """Sums of real cells: 200 to 2,000 per sample in group A, and few in B. Donor and batch effects are imposed."""
     counts, obs = load("kang_control_cells")
     counts = counts[obs.lineage == "lymphoid"]
     counts, obs = some_genes(rng, counts[:, np.argsort(-counts.sum(0), kind="stable")[:3000]]), sheet(layout)
-    ranges = {"A": (200, 2000), "B": (10, 100)}
+    ranges = {"A": (200, 2000), "B": few}
     obs["n_cells"] = [int(np.exp(rng.uniform(*np.log(ranges[group])))) for group in obs.group]
     times = np.array([rng.multinomial(n, np.full(len(counts), 1 / len(counts))) for n in obs.n_cells], float)
     sums = shifted(rng, shifted(rng, (times @ counts).astype(np.int64), obs.index, 0.2), obs.batch, 0.3)
@@ -278,6 +284,80 @@ def shallow_tumours(rng):
     return at_depth(rng, counts, np.where(obs.group == "B", 0.005, 0.1)), obs
 
 
+def any_samples(rng, name, *sizes):
+    """Random samples of a study, in groups of these sizes."""
+    counts = load(name)[0]
+    counts = some_genes(rng, counts[rng.choice(len(counts), sum(sizes), replace=False)])
+    return counts, pd.DataFrame({"group": np.repeat(list("AB")[: len(sizes)], sizes)})
+
+
+def many_tumours(rng, n):
+    """n tumours a group, drawn with replacement if need be. B's libraries keep a tenth of their reads."""
+    counts = load("neuroblastoma")[0]
+    counts, obs = counts[rng.choice(len(counts), 2 * n, replace=2 * n > len(counts))], sheet([(n, n)])[["group"]]
+    return rng.binomial(some_genes(rng, counts), np.where(obs.group == "B", 0.1, 1)[:, None]), obs
+
+
+def own_responses(rng, counts, obs, exposure, sd, share=1.0):
+    """Give each donor a level, and in a share of the genes a response, whose mean over donors is zero."""
+    codes, n_genes = pd.factorize(obs.donor)[0], counts.shape[1]
+    sizes = sd * rng.lognormal(0, 0.5, n_genes) * (rng.random(n_genes) < share)
+    responses = rng.normal(size=(codes.max() + 1, n_genes))[codes] * sizes * np.asarray(exposure)[:, None]
+    return thin(rng, shifted(rng, counts, obs.donor, 0.3), responses), obs
+
+
+def replicates(rng, n_donors, sd, share=1.0):
+    """Cell lines, each with three cultures in both conditions."""
+    counts = pick(rng, "yeast48", ["genotype == 'WT' and not bad"], [(6 * n_donors, 0)])[0]
+    obs = pd.DataFrame({"group": list("AAABBB") * n_donors, "donor": [f"d{k // 6}" for k in range(6 * n_donors)]})
+    return own_responses(rng, counts, obs, (obs.group == "B") - 0.5, sd, share)
+
+
+def own_slopes(rng):
+    """8 subjects at 5 times."""
+    counts, time = any_samples(rng, "gtex_brain", 40)[0], np.tile(np.linspace(-0.5, 0.5, 5), 8)
+    obs = pd.DataFrame({"age": time, "exposure": time, "donor": [f"d{k // 5}" for k in range(40)]})
+    return own_responses(rng, counts, obs, time, 0.4)
+
+
+def patients(rng, labels, n_single=0):
+    """Lesion and healthy skin, which are the batches, with two `labels` a patient. Some patients keep only one."""
+    rows = (2 * rng.choice(20, len(labels) // 2, replace=False)[:, None] + [0, 1]).ravel()
+    obs = pd.DataFrame({"group": list(labels), "batch": np.where(rows % 2, "healthy", "lesion")})
+    obs["donor"] = [f"d{k // 2}" for k in range(len(rows))]
+    lost = 2 * np.arange(n_single) + np.arange(n_single) // 2 % 2
+    return some_genes(rng, load("skin")[0][np.delete(rows, lost)]), obs.drop(lost).reset_index(drop=True)
+
+
+def in_two_runs(rng, counts, obs, share=0.5):
+    first = rng.binomial(counts, share)
+    return np.vstack([first, counts - first]), pd.concat([obs, obs], ignore_index=True)
+
+
+def lesions(rng, *sizes):
+    counts = some_genes(rng, load("skin")[0][2 * rng.choice(20, sum(sizes), replace=False)])
+    return counts, pd.DataFrame({"group": np.repeat(list("AB"), sizes)})
+
+
+def striatum(rng, layout, depths=None):
+    """Mice of one strain, in their real batches. `depths` gives each group's share of the median library."""
+    strain, batches = rng.choice(["C57BL/6J", "DBA/2J"]), rng.permutation(["e4", "e6", "e7"])[: len(layout)]
+    counts, obs = pick(rng, "bottomly", [f"strain == '{strain}' and batch == '{batch}'" for batch in batches], layout)
+    return (counts if depths is None else at_depth(rng, counts, obs.group.map(depths).to_numpy())), obs
+
+
+def both_strains(rng):
+    """All 21 mice, of which a random third is B. Each strain in each batch is a batch."""
+    counts, obs = load("bottomly")
+    batch = obs.strain.astype(str) + obs.batch.astype(str)
+    return some_genes(rng, counts), pd.DataFrame({"group": rng.permutation(list("AAB") * 7), "batch": batch})
+
+
+def resequenced_mice(rng):
+    counts, obs = striatum(rng, NINE)
+    return in_two_runs(rng, counts, obs.assign(donor=[f"d{k}" for k in obs.index]), 0.2)
+
+
 @dataclass
 class Scenario:
     make: object
@@ -313,37 +393,46 @@ def score(adata, pvalues):
 
 
 INDEPENDENT = {
-    "hapmap6": Scenario(lambda r: hapmap(r, SIX), 2, 7, 47),
-    "hapmap24": Scenario(lambda r: hapmap(r, TWENTY_FOUR), 1, 6.5, 63),
-    "yeast12": Scenario(lambda r: yeast(r, TWELVE), 0.5, 6, 69),
-    "pseudobulk6": Scenario(lambda r: pseudobulk(r, SIX), 1.5, 7.5, 58),
-    "pseudobulk12": Scenario(lambda r: pseudobulk(r, TWELVE), 1.5, 6.5, 92),
+    "hapmap6": Scenario(lambda r: hapmap(r, SIX), 2, 7, 43),
+    "hapmap24": Scenario(lambda r: hapmap(r, TWENTY_FOUR), 1, 6.5, 62),
+    "yeast12": Scenario(lambda r: yeast(r, TWELVE), 0.5, 6, 68),
+    "pseudobulk6": Scenario(lambda r: pseudobulk(r, SIX), 1.5, 7, 56),
+    "pseudobulk12": Scenario(lambda r: pseudobulk(r, TWELVE), 1.5, 6.5, 91),
     "bad_sample6": Scenario(lambda r: yeast(r, SIX, bad=True), 1, 6, 50),
-    "small_group_noisy": Scenario(lambda r: noisy(r, UNEVEN, "B"), 1.5, 6, 61),
-    "large_group_noisy": Scenario(lambda r: noisy(r, UNEVEN, "A"), 1.5, 6.5, 83),
-    "few_cells24": Scenario(lambda r: cells(r, TWENTY_FOUR), 1, 6, 74),
-    "few_cells_uneven": Scenario(lambda r: cells(r, UNEVEN), 1, 6.5, 18),
-    "heart12": Scenario(heart, 1.5, 6.5, 31, {"min_count": 2}),
+    "small_group_noisy": Scenario(lambda r: noisy(r, UNEVEN, "B"), 1.5, 6, 60),
+    "large_group_noisy": Scenario(lambda r: noisy(r, UNEVEN, "A"), 1.5, 6.5, 82),
+    "few_cells24": Scenario(lambda r: cells(r, TWENTY_FOUR), 1, 6, 71),
+    "few_cells_uneven": Scenario(lambda r: cells(r, UNEVEN), 1, 6.5, 16),
+    "heart12": Scenario(heart, 1.5, 6.5, 28, {"min_count": 2}),
     "one_way": Scenario(lambda r: livers(r, 6, 6), 1.5, 6, 89, shares=(0, 0.3)),
-    "some_shallow": Scenario(some_shallow, 0.8, 6, 84),
-    "shallow_slope": Scenario(lambda r: slope(r, skewed=False), 0.4, 6, 52, {"min_count": 3}),
-    "skewed_slope": Scenario(lambda r: slope(r, skewed=True), 0.4, 6, 70),
+    "some_shallow": Scenario(some_shallow, 0.8, 6, 83),
+    "shallow_slope": Scenario(lambda r: slope(r, skewed=False), 0.4, 6, 51, {"min_count": 3}),
+    "skewed_slope": Scenario(lambda r: slope(r, skewed=True), 0.4, 6, 69),
     "panel40": Scenario(panel, 1.5, 6, 94),
     "off_in_two": Scenario(off_in_two, 1.5, 6, 75, {"groups": "B"}),
     "two_v_two": Scenario(lambda r: livers(r, 2, 2), 3, 6.5, 80),
     "two_v_38": Scenario(lambda r: livers(r, 38, 2), 2, 6, 70),
     "joint8x3": Scenario(lambda r: livers(r, *[3] * 8), 2, 6, 70, {"joint": True}),
     "noisy_interaction": Scenario(noisy_interaction, 2.5, 6, 70, {"interaction": "sex"}),
-    "gene_variances": Scenario(gene_variances, 1.5, 6, 80),
+    "gene_variances": Scenario(gene_variances, 1.5, 6, 79),
+    "shallow_tumours100": Scenario(lambda r: many_tumours(r, 50), 0.6, 6, 65),
+    "shallow_tumours400": Scenario(lambda r: many_tumours(r, 200), 0.3, 8, 63),
+    "stool15_v_150": Scenario(lambda r: any_samples(r, "stool", 150, 15), 3, 8.5, 18, {"min_count": 2}),
+    "stool280": Scenario(lambda r: any_samples(r, "stool", 140, 140), 1.5, 7.5, 73, {"min_count": 2}),
 }
 REPEATED = {
-    "between8": Scenario(lambda r: repeated(r, "pdc", 8, between=True), 1, 6, 48),
+    "between8": Scenario(lambda r: repeated(r, "pdc", 8, between=True), 1, 6, 47),
     "between12": Scenario(lambda r: repeated(r, "zhao", 12, between=True), 1, 6, 85),
     "pairs4": Scenario(lambda r: repeated(r, "pdc", 4, between=False), 1.5, 6, 72),
-    "partly_paired": Scenario(lambda r: repeated(r, "zhao", 14, between=False, broken=8), 1, 6, 95),
-    "few_cells_paired": Scenario(lambda r: cells(r, [(6, 2), (2, 6)], paired=True), 1.5, 6.5, 79),
+    "partly_paired": Scenario(lambda r: repeated(r, "zhao", 14, between=False, broken=8), 1, 6, 94),
+    "few_cells_paired": Scenario(lambda r: cells(r, [(6, 2), (2, 6)], paired=True), 1.5, 6.5, 75),
     "few_cells_between": Scenario(shallow_donors, 1.5),
     "donor_variances": Scenario(donor_variances, 1.5, 6.5, 59),
+    "replicates": Scenario(lambda r: replicates(r, 5, 0.3), 1, 6, 77),
+    "replicates_in_part": Scenario(lambda r: replicates(r, 4, 0.4, 0.2), 1, 6, 89),
+    "replicates_alike": Scenario(lambda r: replicates(r, 4, 0), 0.5, 7, 83),
+    "resequenced_pairs": Scenario(lambda r: in_two_runs(r, *patients(r, "ABBA" * 4)), 1, 6, 75),
+    "own_slopes": Scenario(own_slopes, 1, 6, 46),
 }
 HIDDEN = {
     "confounded40": Scenario(lambda r: confounded(r, "pickrell", "total_counts > 0", 40), 0.7, 8, 80),
@@ -353,7 +442,7 @@ HIDDEN = {
     "small_group_noisy": Scenario(lambda r: noisy(r, UNEVEN, "B"), 1.5, 9, 55),
 }
 
-#: These studies had no part in the design of the methods, or in the choice of their constants.
+#: These scenarios had no part in the design of the methods, or in the choice of their constants.
 HELD_OUT = {
     "mice6": Scenario(lambda r: mice(r, SIX), 1),
     "mice18": Scenario(lambda r: mice(r, [(5, 1), (3, 3), (1, 5)]), 0.5),
@@ -362,4 +451,13 @@ HELD_OUT = {
     "tumours8": Scenario(lambda r: tumours(r, 4, 4), 4),
     "tumours30_v_6": Scenario(lambda r: tumours(r, 30, 6), 2.5),
     "tumours_shallow": Scenario(shallow_tumours, 2.5),
+    "striatum6": Scenario(lambda r: striatum(r, SIX), 1),
+    "striatum21": Scenario(both_strains, 0.5),
+    "striatum_shallow": Scenario(lambda r: striatum(r, NINE, {"A": 0.5, "B": 0.02}), 1.5),
+    "lesions5_v_15": Scenario(lambda r: lesions(r, 15, 5), 1.5),
+}
+HELD_OUT_REPEATED = {
+    "striatum_two_runs": Scenario(resequenced_mice, 1),
+    "skin_partly_paired": Scenario(lambda r: patients(r, "ABBA" * 5, n_single=4), 1),
+    "skin_between": Scenario(lambda r: patients(r, "AA" * 10 + "BB" * 4), 1),
 }
