@@ -120,7 +120,7 @@ class Likelihood:
         scales, counts, dispersions = (
             np.where(sign > 0, pair, pair[::-1]) for pair in (self.scales, self.counts, self.dispersions)
         )
-        counts = np.maximum(counts + _CONTINUITY * np.array([[-1], [1]]), [[0], [_LEAST]])
+        counts = np.maximum(counts + _CONTINUITY * np.array([[-1], [1]]), np.array([[0], [_LEAST]]))
         up, down = scales * np.log(counts)
         return sign * self.rest + up - down, _Path(scales, counts / dispersions, self.normal)
 
