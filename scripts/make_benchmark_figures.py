@@ -21,9 +21,9 @@ def table_under(page: str, heading: str) -> pd.DataFrame:
 
 
 def error_rates(path: Path) -> None:
-    headings = ("Independent samples", "Studies that were held out", "Repeated samples")
+    headings = ("Independent samples", "Studies that were held out", "Repeated samples", "Held out, with repeated samples")
     table = pd.concat([table_under("error-rates.md", heading) for heading in headings])
-    figure, rows = Figure(figsize=(9, 8.5), layout="constrained"), np.arange(len(table))
+    figure, rows = Figure(figsize=(9, 11.5), layout="constrained"), np.arange(len(table))
     of_fdr, of_power = figure.subplots(1, 2, sharey=True)
     for tool, (color, marker) in MARKS.items():
         fdr, power = table[tool].str.extract(r"([\d.]+) \((\d+)\)").astype(float).to_numpy().T
