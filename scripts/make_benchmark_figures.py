@@ -21,7 +21,12 @@ def table_under(page: str, heading: str) -> pd.DataFrame:
 
 
 def error_rates(path: Path) -> None:
-    headings = ("Independent samples", "Studies that were held out", "Repeated samples", "Held out, with repeated samples")
+    headings = (
+        "Independent samples",
+        "Studies that were held out",
+        "Repeated samples",
+        "Held out, with repeated samples",
+    )
     table = pd.concat([table_under("error-rates.md", heading) for heading in headings])
     figure, rows = Figure(figsize=(9, 11.5), layout="constrained"), np.arange(len(table))
     of_fdr, of_power = figure.subplots(1, 2, sharey=True)
