@@ -8,7 +8,7 @@ from scipy import stats
 
 from combatcor._core.counts.comparisons import compare_counts
 from combatcor._core.counts.lognormal import CountBlock, abundance, counting_variance, score_and_information
-from combatcor._core.counts.two_counts import Likelihood, count_outcome
+from combatcor._core.counts.two_counts import Likelihood, _limited, count_outcome
 from combatcor._core.models.inference import outcome_of
 from combatcor._core.models.regression import Contrast, Regression
 from combatcor._core.models.threshold import beyond
@@ -145,6 +145,15 @@ def test_no_p_value_is_below_that_of_counting_alone(joint):
     if not joint:
         assert_allclose(tight.interval, alone.interval, atol=0.01)
         assert_allclose(tight.se, alone.se, rtol=0.01)
+
+
+@pytest.mark.parametrize("q", [1, 3])
+def test_the_limit_gives_the_larger_of_the_two_p_values(q):
+    rng = np.random.default_rng(5)
+    f, chi_square, df = rng.uniform(0, 12, 300), q * rng.uniform(0, 9, 300), rng.uniform(2, 60, 300)
+    own, least = stats.f.sf(f, q, df), stats.chi2.sf(chi_square, q)
+    assert 0.1 < np.mean(least > own) < 0.9
+    assert_allclose(stats.f.sf(_limited(f, chi_square, q, df), q, df), np.maximum(own, least), rtol=1e-6)
 
 
 def test_with_large_counts_it_is_the_t_test():
