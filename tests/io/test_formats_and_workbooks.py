@@ -9,8 +9,10 @@ import zipfile
 import numpy as np
 import openpyxl
 import pytest
+import xlsxwriter
 from numpy.testing import assert_array_equal
 
+import combatcor as cc
 from combatcor.io import _grid
 
 SHEET = "sample,group\nA,x\nB,x\nC,y\nD,y\n"
@@ -198,3 +200,13 @@ def test_real_dates_stay_dates(read):
     )
     assert list(adata.obs["day"].cat.categories) == ["2024-03-01 00:00:00", "2024-03-02 00:00:00"]
     assert "look like dates" in notes
+
+
+def test_the_result_of_a_formula_that_is_formatted_as_a_date(tmp_path):
+    with xlsxwriter.Workbook(tmp_path / "values.xlsx") as workbook:
+        tab = workbook.add_worksheet()
+        for number, row in enumerate([*ROWS, ["G6", 1, 0, 3, 4]]):
+            tab.write_row(number, 0, row)
+        tab.write_formula("C8", "=6*10", workbook.add_format({"num_format": "d-mmm"}), 60)
+    with pytest.warns(cc.AnalysisWarning, match="'C8'.*formatted as dates"):
+        assert cc.io.read(tmp_path / "values.xlsx").X[1, 6] == 60

@@ -145,14 +145,20 @@ def test_past_the_limits_it_says_so_and_keeps_the_best_genes(path, monkeypatch):
     assert any("only the first 60 of 120 rows" in str(cell.value) for cell in book["Overview"]["A"])
 
 
-def test_more_tabs_than_files_may_be_open(path):
+@pytest.mark.parametrize("limit_can_rise", [True, False])
+def test_more_tabs_than_files_may_be_open(path, limit_can_rise, monkeypatch):
     resource = pytest.importorskip("resource")
     adata = cc.datasets.simulate([[3] * 10], n_genes=20)
     cc.tl.de(adata, "group", pairwise=True)
     limits = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (psutil.Process().num_fds() + 20, limits[1]))
+    lowered = resource.getrlimit(resource.RLIMIT_NOFILE)
     try:
-        cc.report.write(adata, path)
+        with monkeypatch.context() as patch:
+            if not limit_can_rise:
+                patch.setattr(resource, "setrlimit", lambda *_: None)
+            cc.report.write(adata, path)
+        assert resource.getrlimit(resource.RLIMIT_NOFILE) == lowered
     finally:
         resource.setrlimit(resource.RLIMIT_NOFILE, limits)
     assert [len(frame(sheet)) for sheet in linked(openpyxl.load_workbook(path))] == [20] * 45

@@ -69,8 +69,11 @@ def get_matrix(adata: AnnData, layer: str | None) -> Matrix:
         raise ValueError(f"X is None. Pass `layer`, one of {layer_names(adata)}.")
     if np.dtype(matrix.dtype).kind not in "biuf":
         raise TypeError(f"{describe(layer)} holds {matrix.dtype}, not real numbers. Convert it with `.astype(float)`.")
-    if is_lazy(matrix) and not isinstance(matrix._meta, np.ndarray):
-        return matrix.map_blocks(_sliceable, meta=matrix._meta, name=f"sliceable-{matrix.name}")
+    if is_lazy(matrix):
+        from dask.array.utils import meta_from_array
+
+        if not isinstance(meta := meta_from_array(matrix), np.ndarray):
+            return matrix.map_blocks(_sliceable, meta=meta, name=f"sliceable-{matrix.name}")
     if isinstance(matrix, np.ma.MaskedArray):
         return np.ma.filled(matrix.astype(float_type(matrix)), np.nan)
     return np.asarray(matrix) if isinstance(matrix, np.ndarray) else matrix

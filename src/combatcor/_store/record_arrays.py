@@ -46,7 +46,11 @@ def _write_records(group: Any, key: str, records: Array, *, _writer: Any, datase
 
 @cache
 def _register_writers() -> bool:
-    """Tell anndata how to write the class, and say whether that worked: its registry is not public."""
+    """Tell anndata how to write the class, and say whether that worked.
+
+    Its registry is not public, but there is no other way. A plain record array cannot go into h5ad, and scanpy cannot
+    list the groups of a plain mapping, as released programs ask it to. Should the registry move, they get the mapping.
+    """
     try:
         import h5py
         import zarr

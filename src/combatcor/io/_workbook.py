@@ -1,14 +1,17 @@
 """From a tab of an xlsx workbook to lines of text."""
 
+import shutil
+import tempfile
 import warnings
 import zipfile
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
+from datetime import date, time, timedelta
 from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 from .._design.columns import label
 from .._messages import listing, option, progress, unknown, warn
@@ -18,6 +21,8 @@ from ._options import NAMED
 from ._text import SAVE_AS, Source, check_size, plain
 
 _GLANCED_ROWS = 50
+#: A cell's row, from 1, and its column, from 0.
+Place = tuple[int, int]
 
 
 @dataclass(frozen=True)
@@ -41,40 +46,49 @@ def is_workbook(path: Path) -> bool:
 
 def read_tab(path: Path, choice: TabChoice, decimal: str | None) -> Source:
     """Write a tab's numbers with the ``decimal`` mark that its text will be read by, so that they keep their values."""
+    formulas: set[Place] = set()
+    dates: set[Place] = set()
     with _opened(path, results=False) as book:
         name = _choose(book, path, choice)
         where = f"{path} (tab {name!r})" if len(book.worksheets) > 1 else str(path)
-        formulas: set[tuple[int, int]] = set()
-        lines, undated = _lines(book[name], where, decimal, formulas)
-    if formulas:  # their results take a second reading
-        with _opened(path, results=True) as book:
-            lines, undated = _lines(book[name], where, decimal, formulas)
+        lines, undated = _lines(book[name], where, decimal, formulas, dates)
+    if formulas or dates:  # the results of the first, and the numbers behind the second, take another reading
+        with _opened(path, results=True, styles=not dates) as book:
+            lines, undated = _lines(book[name], where, decimal, formulas, dates)
     if undated:
         warn(f"Read the numbers in the cells {listing(undated, NAMED)} of {where}, which are formatted as dates.")
     return Source(where, lines, name)
 
 
 @contextmanager
-def _opened(path: Path, *, results: bool) -> Iterator[Any]:
+def _opened(path: Path, *, results: bool, styles: bool = True) -> Iterator[Any]:
     from xml.etree.ElementTree import ParseError
     from zlib import error as CompressionError
 
     import openpyxl
 
-    with path.open("rb") as file, warnings.catch_warnings():
+    with path.open("rb") as file, ExitStack() as stack, warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions, which are not read
         try:
             check_size(sum(part.file_size for part in zipfile.ZipFile(file).infolist()), path)
-            book = openpyxl.load_workbook(file, read_only=True, data_only=results)
+            source = file if styles else _without_styles(file, stack.enter_context(tempfile.TemporaryFile()))
+            book = openpyxl.load_workbook(source, read_only=True, data_only=results)
         except (zipfile.BadZipFile, KeyError, OSError, SyntaxError, CompressionError):
             raise ValueError(f"{path} is an archive or a workbook of another kind than xlsx. {SAVE_AS}") from None
-        # openpyxl has no option to leave a number that is formatted as a date, and cannot turn them all back.
-        book._date_formats = book._timedelta_formats = set()
         try:
             with closing(book):
                 yield book
         except (zipfile.BadZipFile, ParseError, CompressionError) as error:
             raise ValueError(f"{path} is damaged or cut short ({error}). Copy or download it again.") from None
+
+
+def _without_styles(file: IO[bytes], copy: IO[bytes]) -> IO[bytes]:
+    """Drop the formats: openpyxl turns a number that is formatted as a date into one, and cannot turn all back."""
+    with zipfile.ZipFile(file) as old, zipfile.ZipFile(copy, "w") as new:
+        for name in set(old.namelist()) - {"xl/styles.xml"}:
+            with old.open(name) as source, new.open(name, "w", force_zip64=True) as target:
+                shutil.copyfileobj(source, target)
+    return copy
 
 
 def _choose(book: Any, path: Path, choice: TabChoice) -> str:
@@ -104,20 +118,23 @@ def _choose(book: Any, path: Path, choice: TabChoice) -> str:
 
 def _share_of_numbers(tab: Any) -> float | None:
     """Say how much of a tab's top, below its first row, is numbers or formulas. Give None if it is no table."""
-    filled = ([str(cell) for cell in row if cell is not None] for row in tab.iter_rows(values_only=True))
+    filled = ([cell for cell in row if cell is not None] for row in tab.iter_rows(values_only=True))
     rows = list(islice(filter(None, filled), _GLANCED_ROWS))
     if len(rows) < 2 or max(map(len, rows)) < 2:
         return None
-    cells = [cell for row in rows[1:] for cell in row]
+    cells = ["0" if isinstance(cell, date | time | timedelta) else str(cell) for row in rows[1:] for cell in row]
     return sum(is_number(cell) or cell.startswith("=") for cell in cells) / len(cells)
 
 
-def _lines(tab: Any, where: str, decimal: str | None, formulas: set[tuple[int, int]]) -> tuple[list[str], list[str]]:
-    """Give the lines, and the cells that look like dates among numbers. Add the formulas' places to ``formulas``."""
+def _lines(
+    tab: Any, where: str, decimal: str | None, formulas: set[Place], dates: set[Place]
+) -> tuple[list[str], list[str]]:
+    """Give the lines, and the cells that look like dates among numbers. Add places to ``formulas`` and ``dates``."""
+    from openpyxl.styles.numbers import is_date_format
+
     tab.reset_dimensions()
     lines, widths, dated = [], [], []
     numbers: Counter[int] = Counter()  # by column: those that are shown as numbers, less those shown as dates
-    is_date: dict[int, bool] = {}  # by style
     for number, row in enumerate(progress(f"Opening {where}")(tab.iter_rows()), 1):
         cells = []
         for column, cell in enumerate(row):
@@ -125,15 +142,19 @@ def _lines(tab: Any, where: str, decimal: str | None, formulas: set[tuple[int, i
                 never_run = cell.data_type == "n" and (number, column) in formulas
                 cells.append("=(a formula with no saved result)" if never_run else "")
             elif cell.data_type == "n":
-                if cell._style_id not in is_date:
-                    is_date[cell._style_id] = cell.is_date
-                if is_date[cell._style_id]:
+                if is_date := (number, column) in dates:
                     dated.append((number - 1, column, cell.value))
-                numbers[column] += -1 if is_date[cell._style_id] else 1
+                numbers[column] += -1 if is_date else 1
                 cells.append(_number(cell.value, decimal))
             else:
                 if cell.data_type == "f":
                     formulas.add((number, column))
+                if (
+                    cell.data_type in ("d", "e", "f")
+                    and not tab.parent.data_only
+                    and is_date_format(cell.number_format)
+                ):
+                    dates.add((number, column))  # as a date, an error past the year 9999, or a formula
                 cells.append(" ".join(plain(str(cell.value)).replace("\t", " ").splitlines()))
         widths.append(used(cells))
         lines.append(join(cells[: widths[-1]]))

@@ -65,7 +65,7 @@ def filter_by_expr(
     logger.info("Kept %d of %d genes.", keep.sum(), len(keep))
     if copy:
         return adata[:, keep].copy()
-    adata._inplace_subset_var(keep)
+    AnnData.__init__(adata, adata[:, keep].copy())  # the public way to subset an object in place
     return None
 
 

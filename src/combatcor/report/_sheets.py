@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import math
 import re
+import sys
 import textwrap
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 from itertools import count
 from pathlib import Path
@@ -14,6 +15,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import psutil
 
 from .._core.arrays import slices
 
@@ -27,20 +29,43 @@ _HEADING = {"bold": True, "bg_color": "#E3EAF1", "bottom": 1}
 #: In characters: the widest column of a table, and a line of running text.
 _WIDEST, _LINE = 70, 125
 _ROWS_AT_ONCE = 20_000
+_OPEN_FILES_ON_WINDOWS, _SPARE_FILES = 8_000, 20
 
 
 @contextmanager
-def new_book(path: Path) -> Iterator[Book]:
-    """The rows wait in files beside ``path``, so give it a folder of its own."""
+def new_book(path: Path, n_tabs: int) -> Iterator[Book]:
+    """The rows wait in a file per tab beside ``path``, so give it a folder of its own.
+
+    Where so many files cannot be open, they wait in memory.
+    """
     from xlsxwriter import Workbook
     from xlsxwriter.exceptions import FileCreateError
 
-    workbook = Workbook(str(path), {"constant_memory": True, "tmpdir": str(path.parent), "use_zip64": True})
-    yield Book(workbook)
+    with _more_open_files(n_tabs) as allowed:
+        workbook = Workbook(str(path), {"constant_memory": allowed, "tmpdir": str(path.parent), "use_zip64": True})
+        yield Book(workbook)
+        try:
+            workbook.close()
+        except FileCreateError as error:
+            raise error.args[0] from None  # the system's own error, such as a full disk
+
+
+@contextmanager
+def _more_open_files(n_files: int) -> Iterator[bool]:
+    """Raise this process's limit on open files for a while. Say whether it then has room for so many more."""
+    if sys.platform == "win32":
+        yield n_files < _OPEN_FILES_ON_WINDOWS
+        return
+    import resource
+
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    needed = psutil.Process().num_fds() + n_files + _SPARE_FILES
+    with suppress(ValueError, OSError):  # past the hard limit
+        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, needed), hard))
     try:
-        workbook.close()
-    except FileCreateError as error:
-        raise error.args[0] from None  # the system's own error, such as a full disk
+        yield resource.getrlimit(resource.RLIMIT_NOFILE)[0] >= needed
+    finally:
+        resource.setrlimit(resource.RLIMIT_NOFILE, (soft, hard))
 
 
 class Book:
@@ -68,9 +93,7 @@ class Book:
         return sheet
 
     def add_table(self, name: str, table: pd.DataFrame, *, wrap: bool = False) -> None:
-        sheet = self.add_tab(name)
-        self.write_table(sheet, table, wrap=wrap)
-        sheet._opt_close()  # else each tab holds a file open, and hundreds exceed the system's limit
+        self.write_table(self.add_tab(name), table, wrap=wrap)
 
     def add_passages(self, name: str, passages: Sequence[tuple[str, str]]) -> None:
         """Write texts, each beside its heading."""

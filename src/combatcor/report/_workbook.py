@@ -77,7 +77,7 @@ def write_workbook(adata: AnnData, key: str, path: Path) -> None:
     views = [View(stored) for stored in read_studies(adata, key)] if has_studies(entry) else []
     assessment = assess(adata, key, entry, [view.stored.record for view in views]) if views else None
     comparisons, summaries, shown = comparisons_of(table), [], dict[str, None]()
-    with new_book(path) as book:
+    with new_book(path, len(comparisons)) as book:
         for name in ("Overview", "Checks", "Gene sets", "Samples", "Methods"):
             book.claim(name)
         overview = book.add_tab("Overview")
