@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Mapping
 from contextlib import contextmanager
 from pathlib import Path
+from types import SimpleNamespace
 
 import anndata as ad
 import numpy as np
@@ -12,6 +13,8 @@ import pytest
 from scipy import sparse
 
 import combatcor as cc
+from combatcor._core.inference import run_test
+from combatcor._core.linear.model import zero_missing
 
 DATA = Path(__file__).parent / "data"
 
@@ -117,3 +120,13 @@ def round_trip(adata, folder, kind):
     path = folder / f"saved.{kind}"
     getattr(adata.copy(), f"write_{kind}")(path)
     return getattr(ad, f"read_{kind}")(path)
+
+
+def with_test(estimate, threshold=0):
+    """Give an estimate's fields beside those of its test."""
+    return SimpleNamespace(**vars(estimate), **vars(run_test(estimate, threshold)))
+
+
+def zero_weighted(values, weights):
+    """Give values with NaN, and None, (n,) or (n, G) weights, as the core takes them."""
+    return zero_missing(values, None if weights is None else weights.reshape(len(values), -1))

@@ -23,10 +23,10 @@ PUBLIC = {
 #: A layer may import those before it.
 LAYERS = [
     {"__version__", "_core"},
-    {"_messages", "_limits", "_methods"},
+    {"_messages", "_limits"},
     {"_design", "_matrix"},
     {"_store"},
-    {"_workflow"},
+    {"_engine"},
     {"pp", "get", "io", "datasets"},
     {"tl", "pl"},
     {"report"},

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg, optimize, special, stats
 
-IMAGINARY = 10
+PSEUDO_GENES = 10
 
 
 def whitened(values, weights, design):
@@ -31,7 +31,7 @@ def shared_factors(values, weights, design, labellings):
             df[seen] += np.diag(m) / n_genes
         for k, (_, prior_df) in enumerate(labellings):
             level_squares, level_df = (np.bincount(codes[k], part)[codes[k]] for part in (squares, df))
-            prior = prior_df + level_df * IMAGINARY / n_genes
+            prior = prior_df + level_df * PSEUDO_GENES / n_genes
             new = (level_squares * own[k] + prior) / (level_df + prior)
             squares, own[k] = squares * own[k] / new, new / stats.gmean(new, weights=df)
     return np.prod([np.ones(n), *own], axis=0)[:, None]
@@ -53,14 +53,14 @@ def prior(variance, df):
     return scale, 1 / (chance / outlying + (1 - chance) / usual)
 
 
-def spread(root, design, contrast, y, subjects, silent=None):
+def sandwich(root, design, contrast, y, subjects, in_zero_group=None):
     """Give one gene's strata and own variance. `root` is a root of the inverse covariance, block by block."""
     x, same = root @ design, subjects[:, None] == subjects
     m, directions = residual_projector(x), linalg.orth((contrast @ np.linalg.pinv(x)).T)
     residuals, means = m @ root @ y, linalg.orth(root @ same)
     between = means @ means.T
     strata = [between] if same.sum() == len(y) else [np.eye(len(y)) - between, between]
-    shown = directions if silent is None else directions * ~silent[:, None]
+    shown = directions if in_zero_group is None else directions * ~in_zero_group[:, None]
     loads = np.zeros_like(m)
     for subject in np.unique(subjects):
         own = shown * (subjects == subject)[:, None]
@@ -71,14 +71,14 @@ def spread(root, design, contrast, y, subjects, silent=None):
         "squares": [residuals @ part @ residuals for part in strata],
         "df": [np.trace(part @ m) for part in strata],
         "shares": [np.trace(shown.T @ part @ shown) / np.sum(shown**2) for part in strata],
-        "own_variance": residuals @ loads @ residuals,
-        "own_df": 1 / np.trace(loads @ m @ loads @ m),
+        "variance": residuals @ loads @ residuals,
+        "variance_df": 1 / np.trace(loads @ m @ loads @ m),
     }
 
 
-def correction(spreads):
+def correction(sandwiches):
     """Give what multiplies each gene's variance, and what adds to the inverse of its df."""
-    squares, df, shares, own, own_df = (np.array([gene[name] for gene in spreads]).T for name in spreads[0])
+    squares, df, shares, own, own_df = (np.array([gene[name] for gene in sandwiches]).T for name in sandwiches[0])
     own_squares, pooled_df = np.minimum(shares * own_df * own, squares), 1 / np.sum(shares**2 / df, axis=0)
     pooled_df = np.maximum(pooled_df, own_df)
 
@@ -86,31 +86,31 @@ def correction(spreads):
         return np.sum(shares * (squares - own_squares * (1 - 1 / factor)) / df, axis=0)
 
     def mean(ratios):
-        return (ratios.sum() + IMAGINARY) / (len(ratios) + IMAGINARY)
+        return (ratios.sum() + PSEUDO_GENES) / (len(ratios) + PSEUDO_GENES)
 
     factor = 1
     for _ in range(8):
         factor *= mean(own / factor / pooled(factor))
     evidence = np.median(pooled_df - own_df) * np.log(factor) ** 2
     expected = pooled(factor ** (evidence / (evidence + 8)))
-    ratio, by_chance = own / expected, 2 * (pooled_df / own_df - 1) / (pooled_df + 2)
+    ratio, null_variance = own / expected, 2 * (pooled_df / own_df - 1) / (pooled_df + 2)
     common = mean(ratio)
-    excess = max(np.sum((ratio / common - 1) ** 2 - by_chance) / (len(ratio) + IMAGINARY), 0)
-    trust = excess / (excess + by_chance)
-    return expected / pooled(1) * (common + trust * (ratio - common)), trust * by_chance / 2
+    excess = max(np.sum((ratio / common - 1) ** 2 - null_variance) / (len(ratio) + PSEUDO_GENES), 0)
+    reliability = excess / (excess + null_variance)
+    return expected / pooled(1) * (common + reliability * (ratio - common)), reliability * null_variance / 2
 
 
 def calibrated(values, weights, design, contrast, equal_var=False, subjects=None):
     """Give each gene's F statistic and denominator df. The weights hold the shared factors."""
-    rows, spreads = [], []
+    rows, sandwiches = [], []
     for seen, x, y in whitened(values, weights, design):
         m, basis = residual_projector(x), linalg.orth((contrast @ np.linalg.pinv(x)).T)
         rows.append([np.mean((basis.T @ y) ** 2), y @ m @ y / np.trace(m), np.trace(m)])
-        own = spread(np.eye(len(y)), x, contrast, y, np.arange(len(y)) if subjects is None else subjects[seen])
-        spreads.append(own | {"squares": [y @ m @ y], "df": [np.trace(m)], "shares": [1]})
+        own = sandwich(np.eye(len(y)), x, contrast, y, np.arange(len(y)) if subjects is None else subjects[seen])
+        sandwiches.append(own | {"squares": [y @ m @ y], "df": [np.trace(m)], "shares": [1]})
     mean_square, variance, df = np.array(rows).T
     scale, prior_df = prior(variance, df)
-    factor, inverse_df = (1, 0) if equal_var else correction(spreads)
+    factor, inverse_df = (1, 0) if equal_var else correction(sandwiches)
     variance = (prior_df * scale + df * variance) / (prior_df + df) * factor
     return np.column_stack([mean_square / variance, 1 / (1 / (prior_df + df) + inverse_df)])
 
@@ -132,7 +132,7 @@ def count_fit(counts, log_sizes, frequencies, trend, design):
         0
     ]
     df = frequencies @ np.diag(residual_projector(design * np.sqrt(weights)[:, None]))
-    trust = df**2 / (df**2 + 30**2)
+    reliability = df**2 / (df**2 + 30**2)
 
     def equations(point):
         variance = np.exp(point[-1])
@@ -141,7 +141,7 @@ def count_fit(counts, log_sizes, frequencies, trend, design):
         own = variance + (squares.sum() / (frequencies * information @ (1 - leverage)) - 1) / np.average(
             information, weights=squares
         )
-        wanted = trend + trust * (np.clip(own, 1e-4, 6.5) - trend)
+        wanted = trend + reliability * (np.clip(own, 1e-4, 6.5) - trend)
         return np.r_[design.T @ (frequencies * score), np.log(wanted / variance)]
 
     found = optimize.root(equations, np.r_[start, np.log(trend)], method="lm")
@@ -150,7 +150,7 @@ def count_fit(counts, log_sizes, frequencies, trend, design):
     score, information, _ = at(eta, variance)
     counting = 1 / (np.exp(eta) * (1 + variance / (2 + 2 * np.exp(eta) * variance)))
     weights = frequencies / (variance + counting)
-    residuals = score * (variance + counting) * (weights.sum() / (frequencies @ information)) ** trust
+    residuals = score * (variance + counting) * (weights.sum() / (frequencies @ information)) ** reliability
     return eta - log_sizes + residuals, weights * np.sum(frequencies / (trend + counting)) / weights.sum(), variance
 
 

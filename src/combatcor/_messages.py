@@ -14,7 +14,7 @@ from typing import Any
 
 from tqdm import tqdm
 
-from ._core.parallel import Progress
+from ._core.tiles import Progress, in_worker
 
 logger = logging.getLogger("combatcor")
 
@@ -145,7 +145,7 @@ def progress(description: str, delay: float = 2.0) -> Progress:
     """Make a loop wrapper whose bar appears only on a terminal, and once the loop has run for ``delay`` seconds."""
 
     def wrap(items: Iterable[Any]) -> Iterable[Any]:
-        if isinstance(items, Sized) and len(items) < 2:  # one step has no progress to show
+        if in_worker() or (isinstance(items, Sized) and len(items) < 2):  # one step has no progress to show
             return items
         return tqdm(items, desc=description, delay=delay, leave=False, disable=None)
 

@@ -8,7 +8,7 @@ from dask.distributed import Client, LocalCluster
 from scipy import sparse
 
 import combatcor as cc
-from combatcor._matrix import lazy, tiles
+from combatcor._matrix import jobs, lazy
 
 from helpers import by_gene, close, corrected, refused, run, study
 
@@ -51,7 +51,7 @@ def test_any_chunking(function, chunks, form, monkeypatch):
 @pytest.mark.parametrize("form", [np.asarray, sparse.csr_matrix, sparse.csc_matrix])
 @pytest.mark.parametrize("kind", ["backed", "h5ad", "zarr"])
 def test_files_opened_lazily(form, kind, tmp_path, monkeypatch):
-    monkeypatch.setattr(tiles, "BLOCK", 500)
+    monkeypatch.setattr(jobs, "BLOCK", 500)
     adata, path = awkward(), tmp_path / ("data.zarr" if kind == "zarr" else "data.h5ad")
     adata.X = form(adata.X)
     adata.write_zarr(path) if kind == "zarr" else adata.write_h5ad(path)

@@ -7,7 +7,7 @@ import pytest
 from scipy import sparse, stats
 
 import combatcor as cc
-from combatcor._core.correction.count_model import CountModel
+from combatcor._core.correction.negative_binomial import NegativeBinomial
 from combatcor._core.correction.quantiles import match_quantiles
 from combatcor._store.adjusted_counts import adjusted_counts_key
 
@@ -68,7 +68,7 @@ def test_regression_is_statsmodels():
     adata = counts()
     y, offset = adata.X[:, :5].astype(float), np.log(adata.X.sum(axis=1))
     codes, columns = pd.factorize(adata.obs["batch"])[0], np.c_[adata.obs["group"] == "b", adata.obs["age"]]
-    model = CountModel(codes, columns, offset)
+    model = NegativeBinomial(codes, columns, offset)
     means = model.means(model.fit(y, 0.3, model.start(y)).coef)
     for gene in range(5):
         family = sm.families.NegativeBinomial(alpha=0.3)

@@ -9,7 +9,7 @@ import pytest
 from scipy import sparse
 
 import combatcor as cc
-from combatcor._matrix import tiles
+from combatcor._matrix import jobs
 
 from helpers import assert_same, close, corrected, ignoring, refused, round_trip, run, study
 
@@ -86,7 +86,7 @@ def read_only(values):
 @FUNCTIONS
 @pytest.mark.parametrize("form", [read_only, np.asfortranarray, sparse.csr_matrix, sparse.csc_matrix, sparse.csr_array])
 def test_storage_formats(function, form, monkeypatch):
-    monkeypatch.setattr(tiles, "BLOCK", 300)  # several blocks
+    monkeypatch.setattr(jobs, "BLOCK", 300)  # several blocks
     plain = study()
     plain.X[plain.X < 6.5] = 0
     plain.X[[3, 40], [5, 5]] = np.nan
@@ -100,9 +100,10 @@ def test_threads_strips_and_bands_change_nothing(strip, monkeypatch):
     adata = study()
     adata.X[3, 4] = np.nan
     plain = corrected(adata.copy())
-    monkeypatch.setattr(tiles, "n_threads", lambda: 3)
-    monkeypatch.setattr(tiles, "_THREADED", 1)
-    monkeypatch.setattr(tiles, "_STRIP", strip)
+    for module in ("_matrix.jobs", "_core.tiles"):
+        monkeypatch.setattr(f"combatcor.{module}.n_threads", lambda: 3)
+    monkeypatch.setattr(jobs, "THREADED", 1)
+    monkeypatch.setattr(jobs, "_STRIP", strip)
     close(corrected(adata).layers["combat_cor"], plain.layers["combat_cor"], 1e-12)
     close(run(adata)["pvals"], run(plain)["pvals"])
 

@@ -99,7 +99,7 @@ def test_threads_change_no_digit(monkeypatch):
     matrix, groups = sparse.csr_array(rng.random((600, 20))), rng.integers(6, size=600)
     sums = []
     for n in (1, 4):
-        monkeypatch.setattr("combatcor._core.parallel.n_threads", lambda n=n: n)
+        monkeypatch.setattr("combatcor._core.tiles.n_threads", lambda n=n: n)
         sums.append(cells_module.sum_cells(matrix, groups, 6, None))
     np.testing.assert_array_equal(*sums)
 

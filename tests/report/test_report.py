@@ -11,8 +11,8 @@ import pandas as pd
 import pytest
 
 import combatcor as cc
-from combatcor._methods import METHODS
-from combatcor._workflow.checks.advice import recommend
+from combatcor._engine.diagnosis.advice import recommend
+from combatcor._engine.methods import METHODS
 from combatcor.report._references import cited
 
 from helpers import assert_same, close, counts, ignoring, round_trip, study

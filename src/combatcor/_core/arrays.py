@@ -1,50 +1,18 @@
 """Small linear algebra, vectorised over a trailing gene axis."""
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import fields, is_dataclass, replace
-from typing import Any, TypeVar
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 Array = NDArray[Any]
-T = TypeVar("T")
 
 #: A column is aliased when less than this share of its sum of squares is its own.
 RANK_TOLERANCE = 1e-11
-
-
-def slices(length: int, step: int) -> Iterator[slice]:
-    """Cut ``range(length)`` into pieces of ``step``, or of one if ``step`` is less."""
-    step = max(step, 1)
-    return (slice(start, min(start + step, length)) for start in range(0, length, step))
-
-
-def _combine(parts: Sequence[Any], of_arrays: Callable[[Sequence[Array]], Array]) -> Any:
-    first: Any = parts[0]
-    if first is None:
-        return None
-    if is_dataclass(type(first)):
-        names = [field.name for field in fields(first)]
-        return replace(first, **{name: _combine([getattr(part, name) for part in parts], of_arrays) for name in names})
-    if isinstance(first, list | tuple):
-        return [_combine(same, of_arrays) for same in zip(*parts, strict=True)]
-    return of_arrays(parts)
-
-
-def join(parts: Sequence[T]) -> T:
-    """Put dataclasses or lists of arrays side by side, along their last axis, which runs over genes."""
-    return parts[0] if len(parts) == 1 else _combine(parts, lambda arrays: np.concatenate(arrays, axis=-1))
-
-
-def take(whole: T, genes: slice | Array) -> T:
-    """Take some genes of a dataclass or a list of arrays."""
-    return _combine([whole], lambda arrays: arrays[0][..., genes])
-
-
-def add(first: T, second: T) -> T:
-    """Add dataclasses or lists of arrays."""
-    return _combine([first, second], lambda arrays: arrays[0] + arrays[1])
+#: A gene whose residual sum of squares is below this share of its total has none: the rest is rounding.
+PERFECT_FIT = 1e-12
 
 
 def divide(top: Array, bottom: Array) -> Array:
@@ -102,6 +70,27 @@ def sweep_inverse(gram: Array, floor: Array | float = 0.0) -> tuple[Array, Array
         work -= work[:, j, None] * scaled
         work[j], work[:, j], work[j, j] = scaled, scaled, -reciprocal
     return -work * (kept[:, None] & kept), kept
+
+
+def mean_square(effect: Array, covariance: Array) -> Array:
+    """Give the Wald statistic of (q, ...) effects, divided by q."""
+    q = len(effect)
+    flat = effect.reshape(q, -1)
+    precision = sweep_inverse(np.broadcast_to(covariance, (q, *effect.shape)).reshape(q, q, -1))[0]
+    return np.maximum(dot(flat, matvec(precision, flat)), 0).reshape(effect.shape[1:]) / q
+
+
+def indicators(codes: Array, n_levels: int | None = None) -> sparse.csc_array:
+    """Give the (levels, n) matrix that sums over each level."""
+    shape = n_levels or codes.max() + 1, len(codes)
+    return sparse.csc_array((np.ones(len(codes)), codes, np.arange(len(codes) + 1)), shape)
+
+
+def is_nested(inner: Array, outer: Array) -> bool:
+    """Whether every level of ``inner`` lies in one level of ``outer``."""
+    parent = np.zeros(inner.max() + 1, dtype=outer.dtype)
+    parent[inner] = outer
+    return bool(np.array_equal(parent[inner], outer))
 
 
 def missing_patterns(observed: Array) -> Iterator[tuple[Array, Array]]:

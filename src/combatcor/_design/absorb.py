@@ -1,105 +1,84 @@
-"""The same model with its largest factor as the batches, which costs no columns.
+"""A design as a linear model, with one factor absorbed, so that its levels cost no columns.
 
 With weights or missing values every gene has its own normal equations, so 260 donors as columns would need a
-260 × 260 matrix per gene. As batches, they are taken out by centring.
+260 × 260 matrix per gene. Absorbed, they are taken out by centring.
 """
 
 from __future__ import annotations
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from .._core.arrays import Array
-from .._core.layout import Layout
-from .._core.models.regression import Contrast, Regression
-from .._core.moments import Moments
+from .._core.linear.model import LinearModel
 from .design import Design
 
-_FEWEST_COLUMNS = 6
-
 
 @dataclass(frozen=True)
-class Compact:
-    """The layout's columns are indicators of all the design's batches but the first, then its ``kept`` columns."""
+class AbsorbedDesign:
+    """The model's columns are the indicators of any batches that are not absorbed, then the design's other columns."""
 
-    layout: Layout
-    kept: Array
-    n_indicators: int = 0
-    #: Whether the design has a column for each of the absorbed levels but the first.
-    reversible: bool = True
+    linear: LinearModel
+    absorbed: Array  # flags the design's columns that became levels, from the second level on
+    units: Array  # what each of the others was divided by
 
-    @classmethod
-    def none(cls, design: Design) -> Compact:
-        return cls(design.layout, np.ones(len(design.coefficients), dtype=bool))
-
-    @classmethod
-    def of(cls, design: Design, tested: Array) -> Compact:
-        """Absorb a factor, if one is worth it, that has none of the ``tested`` columns."""
-        columns = np.array([c.column if c.level else "" for c in design.coefficients], dtype=object)
-        n_batches = design.layout.n_batches
-        for name, count in Counter(columns).most_common():
-            if name and count >= max(_FEWEST_COLUMNS, n_batches) and not tested[columns == name].any():
-                factor, indicators = design.sources[name], design.layout.codes[:, None] == np.arange(1, n_batches)
-                matrix = np.column_stack([indicators, design.matrix[:, columns != name]])
-                layout = Layout.of(factor.values, len(factor.levels), matrix)
-                return cls(layout, columns != name, n_batches - 1, count == len(factor.levels) - 1)
-        return cls.none(design)
+    @property
+    def n_indicators(self) -> int:
+        return int(self.linear.columns.shape[1] - len(self.units))
 
     def contrast(self, rows: Array) -> Array:
-        return np.pad(rows[:, self.kept], ((0, 0), (self.n_indicators, 0)))
-
-    def sizes(self, sums: Moments) -> tuple[Array, Array]:
-        """Count each gene's values: in each of the design's batches, and in the level of each of its columns."""
-        members = np.einsum("bg,bpg->pg", sums.count, sums.x_mean - self.layout.columns.min(axis=0)[:, None]).round()
-        if self.kept.all():
-            return sums.count, members
-        in_batches, in_levels = members[: self.n_indicators], np.empty((len(self.kept), members.shape[1]))
-        in_levels[self.kept], in_levels[~self.kept] = members[self.n_indicators :], sums.count[1:]
-        return np.vstack([sums.count.sum(axis=0) - in_batches.sum(axis=0), in_batches]), in_levels
-
-    def expand(self, batch_means: Array, coef: Array) -> tuple[Array, Array]:
-        """Turn a fit of this layout into the design's batch means, up to a constant, and its coefficients."""
-        if self.kept.all():
-            return batch_means, coef
-        full = np.empty((len(self.kept), coef.shape[1]))
-        full[self.kept], full[~self.kept] = coef[self.n_indicators :], batch_means[1:] - batch_means[0]
-        return np.pad(coef[: self.n_indicators], ((1, 0), (0, 0))), full
-
-
-@dataclass(frozen=True)
-class Absorbed:
-    """A design as a regression, with the batch or a larger factor absorbed, even one that is tested."""
-
-    regression: Regression
-    #: The design's columns that became levels, from the second on, and the unit of each of the others.
-    levels: Array
-    units: Array
-
-    @classmethod
-    def of(cls, design: Design) -> Absorbed:
-        layout, owners = design.layout, np.array([c.column if c.level else "" for c in design.coefficients], object)
-        name, count = max(Counter(filter(None, owners)).items(), key=lambda item: item[1], default=(None, 0))
-        levels = (owners == name) & (count >= layout.n_batches)
-        units = np.sqrt(layout.x_scale[~levels])
-        columns = design.matrix[:, ~levels] / units
-        if not levels.any():
-            return cls(Regression(layout.codes, layout.n_batches, columns - columns.mean(axis=0)), levels, units)
-        own = [c.level for c, absorbed in zip(design.coefficients, levels, strict=True) if absorbed]
-        factor = design.sources[str(name)]  # a level without a column joins the baseline, as it does in the design
-        codes = (pd.Index(own).get_indexer(factor.levels) + 1)[factor.values]
-        columns = np.column_stack([columns, layout.codes[:, None] == np.arange(1, layout.n_batches)])
-        return cls(Regression(codes, count + 1, columns - columns.mean(axis=0)), levels, units)
-
-    def contrast(self, rows: Array) -> Contrast:
-        """Translate (q, p) weights of the design's columns."""
-        levels = np.zeros((len(rows), self.regression.n_levels))
-        if self.levels.any():
-            total = rows[:, self.levels].sum(axis=1)
-            levels[:, 1:] = rows[:, self.levels]
+        """Translate (q, P) weights of the design's columns into a (q, B + p) contrast of the model."""
+        levels = np.zeros((len(rows), self.linear.n_levels))
+        if self.absorbed.any():
+            total = rows[:, self.absorbed].sum(axis=1)
+            levels[:, 1:] = rows[:, self.absorbed]
             levels[:, 0] = np.where(np.abs(total) > 1e-12 * np.abs(levels).max(axis=1), -total, 0)
-        columns = np.zeros((len(rows), self.regression.columns.shape[1]))
-        columns[:, : len(self.units)] = rows[:, ~self.levels] / self.units
-        return Contrast(levels, columns)
+        return np.hstack([levels, np.zeros((len(rows), self.n_indicators)), rows[:, ~self.absorbed] / self.units])
+
+    def for_design(self, of_levels: Array, of_columns: Array) -> tuple[Array, Array]:
+        """Sort rows for the model's levels and columns into those of its batches but the first, and of the design."""
+        if not self.absorbed.any():
+            return of_levels[1:], of_columns
+        of_design = np.empty((len(self.absorbed), *of_columns.shape[1:]))
+        of_design[self.absorbed], of_design[~self.absorbed] = of_levels[1:], of_columns[self.n_indicators :]
+        return of_columns[: self.n_indicators], of_design
+
+    def standardised(self) -> AbsorbedDesign:
+        """Give the same model with centred columns of about 1 in size, as fits of weighted values need them."""
+        indicators, others = np.hsplit(self.linear.columns, [self.n_indicators])
+        units = np.sqrt(self.linear.x_scale[self.n_indicators :])
+        columns = np.asfortranarray(np.column_stack([indicators, others / units]))
+        linear = replace(self.linear, columns=columns - columns.mean(axis=0), x_scale=np.ones(columns.shape[1]))
+        return replace(self, linear=linear, units=self.units * units)
+
+
+def largest_factor(design: Design, spared: Array | None = None, fewest_columns: int = 1) -> str | None:
+    """Name the factor with the most columns, none of them among the ``spared``, if it is larger than the batch."""
+    owners = _owners(design)
+    sizes = Counter(name for name in owners if name and (spared is None or name not in owners[spared]))
+    name, size = sizes.most_common(1)[0] if sizes else (None, 0)
+    return name if size >= max(fewest_columns, design.by_batch.n_levels) else None
+
+
+def absorb(design: Design, factor: str | None) -> AbsorbedDesign:
+    """Absorb the named factor, or else the batch."""
+    by_batch, absorbed = design.by_batch, _owners(design) == factor
+    units = np.ones(np.count_nonzero(~absorbed))
+    if factor is None:
+        return AbsorbedDesign(by_batch, absorbed, units)
+    coded = [c.level for c, is_absorbed in zip(design.coefficients, absorbed, strict=True) if is_absorbed]
+    column = design.sources[factor]  # a level without a column joins the baseline, as it does in the design
+    codes = (pd.Index(coded).get_indexer(column.levels) + 1)[column.values]
+    columns = np.column_stack([by_batch.codes[:, None] == np.arange(1, by_batch.n_levels), design.matrix[:, ~absorbed]])
+    x_scale = np.r_[by_batch.sizes[1:] / len(codes), by_batch.x_scale[~absorbed]]
+    return AbsorbedDesign(
+        LinearModel(codes, len(coded) + 1, columns, np.where(x_scale > 0, x_scale, 1)), absorbed, units
+    )
+
+
+def _owners(design: Design) -> Array:
+    """Name the factor whose main effect each column is, or "" for the others."""
+    return np.array([c.column if c.level else "" for c in design.coefficients], dtype=object)

@@ -12,9 +12,8 @@ from anndata import AnnData
 
 from .. import _limits as limits
 from .._core.arrays import Array
-from .._core.layout import Layout
-from .._core.models.linear import LinearFit, within_batches
-from .._core.moments import design_moments
+from .._core.linear.equations import MomentFit, fit_design
+from .._core.linear.model import LinearModel
 from .._messages import either, listing, logger, unknown
 from . import checks, coding
 from .coding import Coefficient, Part
@@ -35,30 +34,30 @@ class Design:
     redundant: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
 
     @cached_property
-    def layout(self) -> Layout:
+    def by_batch(self) -> LinearModel:
+        """The same design as a linear model, with the batch absorbed."""
         batch = self.batch or Column.constant(len(self.matrix))
-        return Layout.of(batch.values, len(batch.levels), self.matrix)
+        return LinearModel.of(batch.values, len(batch.levels), self.matrix)
 
-    @cached_property
-    def fit(self) -> LinearFit:
-        """A fit of a gene of zeros, which shows what the design can estimate."""
-        return within_batches(design_moments(self.layout))
+    def first_columns(self, count: int) -> LinearModel:
+        """Give the batches with only so many columns, for a map of adjustment that covers no more."""
+        return LinearModel.of(self.by_batch.codes, self.by_batch.n_levels, self.matrix[:, :count])
 
-    def confounders(self, position: int) -> list[Coefficient]:
+    def confounders(self, fit: MomentFit, position: int) -> list[Coefficient]:
         """Give the columns that an aliased one follows from, with the batch first if it is among them."""
-        weights = self.fit.unscaled[..., 0] @ self.fit.products.xx[:, position, 0]
-        sizes = np.sqrt(self.layout.x_scale)
+        weights = fit.unscaled[..., 0] @ fit.products.xx[:, position, 0]
+        sizes = np.sqrt(self.by_batch.x_scale)
         partners = [self.coefficients[i] for i in np.flatnonzero(np.abs(weights) * sizes > 1e-6 * sizes[position])]
         leftover = self.matrix[:, position] - self.matrix @ weights
         if self.batch is not None and np.ptp(leftover) > 1e-4 * sizes[position]:
             partners.insert(0, Coefficient(self.batch.name, self.batch.name))
         return partners
 
-    def refuse_aliased(self) -> None:
-        kept = self.fit.kept[:, 0]
+    def refuse_aliased(self, fit: MomentFit) -> None:
+        kept = fit.kept[:, 0]
         if kept.all():
             return
-        partners = [coefficient.name for coefficient in self.confounders(int(np.argmin(kept)))]
+        partners = [coefficient.name for coefficient in self.confounders(fit, int(np.argmin(kept)))]
         aliased = [c.name for c, is_kept in zip(self.coefficients, kept, strict=True) if not is_kept]
         cause = f"is confounded with {listing(partners)}" if partners else "is the same for all samples"
         more = f" (also aliased: {listing(aliased[1:])})" if aliased[1:] else ""
@@ -67,8 +66,8 @@ class Design:
             "levels. If it is the tested variable and it never varies within a batch, no method can tell them apart."
         )
 
-    def check_residual_df(self) -> None:
-        n_samples, df = len(self.matrix), int(self.fit.df[0])
+    def check_residual_df(self, fit: MomentFit) -> None:
+        n_samples, df = len(self.matrix), int(fit.df[0])
         if df < 1:
             raise ValueError(
                 f"The design leaves no residual degrees of freedom: {n_samples} samples for {n_samples - df} "
@@ -77,14 +76,14 @@ class Design:
 
     def main_effect(self, column: str) -> list[int]:
         """Give the positions of a covariate's own coefficients."""
-        own = enumerate(self.coefficients)
-        return [i for i, coefficient in own if coefficient.column == column and i >= self.n_nuisance]
+        numbered = enumerate(self.coefficients)
+        return [i for i, coefficient in numbered if coefficient.column == column and i >= self.n_nuisance]
 
     def parts(self, position: int) -> tuple[Part, ...]:
         """Give what is multiplied in a coefficient's column."""
         return self.coefficients[position].parts
 
-    def cell(self, parts: Collection[Part]) -> Array:
+    def row_at(self, parts: Collection[Part]) -> Array:
         """Give the row of a sample with these levels and unit values, and the baseline in all else."""
         return np.array([all(part in parts for part in c.parts) for c in self.coefficients], dtype=np.float64)
 
@@ -196,8 +195,9 @@ def build_design(
     terms = with_main_effect(adata, read_terms(adata, covariates), tested)
     terms = with_baselines(terms, baselines)
     design = start.with_terms(terms)
-    design.refuse_aliased()
-    design.check_residual_df()
+    fit = fit_design(design.by_batch)
+    design.refuse_aliased(fit)
+    design.check_residual_df(fit)
     describe_terms(terms)
     return design
 

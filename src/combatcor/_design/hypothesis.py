@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from .._core.arrays import Array
-from .._core.models.linear import LinearFit
+from .._core.linear.equations import MomentFit
 from .._messages import either, listing, logger, option, unknown, warn
 from .coding import Part
 from .columns import Column
@@ -21,7 +21,7 @@ from .design import Design
 NO_LEVEL = "0"
 
 #: The samples that have all these levels.
-Cell = tuple[Part, ...]
+Combination = tuple[Part, ...]
 
 
 class Against(Enum):
@@ -42,9 +42,9 @@ class Comparison:
     #: reference, and counts all its samples as the group. Both are 0 in a result that was stored without them.
     n_group: int = 0
     n_reference: int = 0
-    #: Where the effect is one side less another, the cells whose means make each side. They are not stored.
-    group_cells: tuple[Cell, ...] = ()
-    reference_cells: tuple[Cell, ...] = ()
+    #: Where the effect is one side less another, the combinations of levels that make each side. They are not stored.
+    group_combinations: tuple[Combination, ...] = ()
+    reference_combinations: tuple[Combination, ...] = ()
 
     @property
     def title(self) -> str:
@@ -58,20 +58,22 @@ class _Difference:
 
     label: str
     reference: str
-    one: Cell
-    others: Sequence[Cell]
+    one: Combination
+    others: Sequence[Combination]
 
-    def row(self, design: Design, at: Cell) -> Array:
-        return design.cell({*self.one, *at}) - np.mean([design.cell({*other, *at}) for other in self.others], axis=0)
+    def row(self, design: Design, at: Combination) -> Array:
+        return design.row_at({*self.one, *at}) - np.mean(
+            [design.row_at({*other, *at}) for other in self.others], axis=0
+        )
 
 
 @dataclass(frozen=True)
 class _Block:
-    """Where the differences are taken: in one cell of the other factors, or else between such cells."""
+    """Where the differences are taken: at one combination of the other factors' levels, or else between those."""
 
     rows: Array
     samples: Array
-    cell: Cell | None = None
+    combination: Combination | None = None
 
 
 @dataclass(frozen=True)
@@ -95,7 +97,7 @@ class Hypothesis:
         pairs = zip(self.comparisons, contrasts, strict=True)
         return replace(self, comparisons=[replace(comparison, contrast=rows) for comparison, rows in pairs])
 
-    def check_estimable(self, fit: LinearFit) -> None:
+    def check_estimable(self, fit: MomentFit) -> None:
         """Refuse a test that the present samples cannot answer, given a fit of their design."""
         for comparison in self.comparisons:
             if not fit.estimable(comparison.contrast).all():
@@ -145,19 +147,25 @@ def build_hypothesis(
         if not has_levels:
             return replace(found, n_group=int(block.samples.sum()))
         sides = [differences[i].one for i in parts], first.others
-        n_group, n_reference = (sum(int(members(design, cell)[block.samples].sum()) for cell in own) for own in sides)
+        n_group, n_reference = (
+            sum(int(members(design, combination)[block.samples].sum()) for combination in own) for own in sides
+        )
         found = replace(found, n_group=n_group, n_reference=n_reference)
-        if joint or block.cell is None:
+        if joint or block.combination is None:
             return found
-        group_cells, reference_cells = (tuple(cell + block.cell for cell in own) for own in sides)
-        return replace(found, group_cells=group_cells, reference_cells=reference_cells)
+        group_combinations, reference_combinations = (
+            tuple(combination + block.combination for combination in own) for own in sides
+        )
+        return replace(found, group_combinations=group_combinations, reference_combinations=reference_combinations)
 
     if joint:
         label = groupby if has_levels or len(differences) > 1 else differences[0].label
         comparisons = [comparison(label, range(len(differences)), name) for name in blocks]
     else:
         comparisons = [comparison(own.label, [i], name) for i, own in enumerate(differences) for name in blocks]
-    compared = (level for own in differences for cell in (*own.others, own.one) for _, level in cell if level)
+    compared = (
+        level for own in differences for combination in (*own.others, own.one) for _, level in combination if level
+    )
     levels = tuple(dict.fromkeys(compared))
     if reference is Against.REST:
         levels = tuple(sorted(levels, key=design.sources[groupby].levels.index))
@@ -165,10 +173,10 @@ def build_hypothesis(
     return Hypothesis(comparisons, joint, levels, held_at)
 
 
-def members(design: Design, cell: Cell) -> Array:
-    """Flag the samples of a cell."""
+def members(design: Design, combination: Combination) -> Array:
+    """Flag the samples that have a combination of levels."""
     found = np.ones(len(design.matrix), dtype=bool)
-    for name, level in cell:
+    for name, level in combination:
         found &= design.sources[name].values == design.sources[name].levels.index(level)
     return found
 
@@ -184,13 +192,13 @@ def _slopes(design: Design, groupby: str, joint: bool) -> list[_Difference]:
 
 
 def _blocks(
-    design: Design, differences: Sequence[_Difference], held: Cell, interaction: str | None, joint: bool
+    design: Design, differences: Sequence[_Difference], held: Combination, interaction: str | None, joint: bool
 ) -> dict[str, _Block]:
     """``held`` are baseline levels, which add nothing to the rows."""
 
     def block(*at: Part) -> _Block:
-        cell = (*at, *held)
-        return _Block(np.array([own.row(design, at) for own in differences]), members(design, cell), cell)
+        combination = (*at, *held)
+        return _Block(np.array([own.row(design, at) for own in differences]), members(design, combination), combination)
 
     if interaction is None:
         return {"": block()}
@@ -255,12 +263,12 @@ def _between_levels(column: Column, reference: object, groups: Any, pairwise: bo
         return found
 
     chosen = present if groups is None else [find(level) for level in ([groups] if np.isscalar(groups) else groups)]
-    cells = {level: ((groupby, level),) for level in present}
+    parts = {level: ((groupby, level),) for level in present}
     if reference is Against.REST:
         if not chosen:
             raise ValueError(f"{option('groups')} is empty. Name a level of obs[{groupby!r}], or leave it out.")
         return [
-            _Difference(level, Against.REST.value, cells[level], [cells[other] for other in present if other != level])
+            _Difference(level, Against.REST.value, parts[level], [parts[other] for other in present if other != level])
             for level in dict.fromkeys(chosen)
         ]
     first = chosen[0] if pairwise and chosen else present[0]
@@ -272,7 +280,7 @@ def _between_levels(column: Column, reference: object, groups: Any, pairwise: bo
         )
     logger.info("Testing %r against %r.", groupby, levels[0])
     pairs = ((base, level) for base, level in combinations(levels, 2) if pairwise or base == levels[0])
-    return [_Difference(level, base, cells[level], [cells[base]]) for base, level in pairs]
+    return [_Difference(level, base, parts[level], [parts[base]]) for base, level in pairs]
 
 
 def _read_contrast(design: Design, contrast: Any, joint: bool, leading_intercept: bool) -> Array:

@@ -7,7 +7,8 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
-from .._core.arrays import Array, slices
+from .._core.arrays import Array
+from .._core.tiles import slices
 from .._limits import check_memory
 from .._messages import either, option, unknown
 

@@ -15,8 +15,8 @@ from .._core.arrays import Array
 from .._core.counts.aggregate import GroupTotals, NotCountsError
 from .._limits import check_memory
 from .access import Matrix, by_columns, describe
+from .jobs import BLOCK, Job, blocks
 from .passes import run_job
-from .tiles import BLOCK, Job, blocks
 
 _NOT_COUNTS = "has negative, missing or infinite values. Pseudobulk sums raw counts: pass their `layer`."
 
@@ -31,26 +31,19 @@ class _GroupSums(Job[Array]):
     def take(self, rows: slice, columns: slice) -> Self:
         return replace(self, groups=self.groups[rows])
 
-    def run_local(self, matrices: Sequence[Matrix], *, alone: bool) -> Array:
+    def run_local(self, matrices: Sequence[Matrix]) -> Array:
         (matrix,) = matrices
         totals, by_column = GroupTotals(self.n_groups, matrix.shape[1]), by_columns(matrix)
         size = BLOCK * (32 if hasattr(matrix, "format") else 2)  # sparse blocks stay sparse
         if not self.selects and (sparse.issparse(matrix) or isinstance(matrix, np.ndarray)):
             size *= 64  # already in memory: cut only to show progress
-        for rows, columns in blocks(matrix.shape, by_column=by_column, show=alone, size=size):
+        for rows, columns in blocks(matrix.shape, by_column=by_column, size=size):
             part, groups = _part(matrix, rows, columns), self.groups[rows]
             if self.selects:
                 part, groups = part[np.flatnonzero(groups)], groups[groups > 0]
             if len(groups):
-                totals.add(part, groups, columns, threads=alone)
+                totals.add(part, groups, columns)
         return totals.sums
-
-    @staticmethod
-    def merge(upper: Array, lower: Array) -> Array:
-        return upper + lower
-
-    def join(self, parts: Sequence[Array]) -> Array:
-        return parts[0] if len(parts) == 1 else np.hstack(parts)
 
 
 def _part(matrix: Matrix, rows: slice, columns: slice) -> Matrix:

@@ -9,11 +9,12 @@ import dask
 import dask.array as da
 import numpy as np
 
-from .._core.arrays import Array, slices
+from .._core.arrays import Array
 from .._core.correction.adjustment import Adjustment
-from .._core.layout import Layout
+from .._core.linear.model import LinearModel
+from .._core.tiles import as_worker, slices
 from .access import Matrix, dense, float_type
-from .tiles import BLOCK, Job, adjust_block
+from .jobs import BLOCK, Job, adjust_block
 
 T = TypeVar("T")
 
@@ -38,7 +39,7 @@ def run_on_dask(job: Job[T], matrices: Sequence[Matrix]) -> T:
 
 
 def _run(job: Job[T], *chunks: Matrix) -> T:
-    return job.run_local(chunks, alone=False)
+    return as_worker(job.run_local, chunks)
 
 
 def _merge(merge: Any, *parts: T) -> T:
@@ -68,12 +69,12 @@ def _dense_chunks(array: Any) -> Any:
     return array.map_blocks(dense, meta=np.empty((0, 0), array.dtype))
 
 
-def adjust_lazily(matrix: Matrix, layout: Layout, adjustment: Adjustment) -> Any:
+def adjust_lazily(matrix: Matrix, linear: LinearModel, adjustment: Adjustment) -> Any:
     array = _dense_chunks(matrix)
-    per_sample = np.column_stack([layout.codes, layout.columns])
+    per_sample = np.column_stack([linear.codes, linear.columns])
     per_gene = np.vstack([adjustment.scale, adjustment.shift, adjustment.coef])
     return da.blockwise(
-        partial(_adjust_chunk, layout.n_batches, adjustment.n_nuisance),
+        partial(_adjust_chunk, linear.n_levels, adjustment.n_nuisance),
         "ij",
         *(array, "ij"),
         *(da.from_array(per_sample, chunks=(array.chunks[0], -1)), "ik"),
@@ -86,7 +87,7 @@ def adjust_lazily(matrix: Matrix, layout: Layout, adjustment: Adjustment) -> Any
 def _adjust_chunk(n_batches: int, n_nuisance: int, chunk: Array, per_sample: Array, per_gene: Array) -> Array:
     out = np.empty(chunk.shape, float_type(chunk))
     if out.size:
-        layout = Layout.of(per_sample[:, 0].astype(np.intp), n_batches, per_sample[:, 1:])
+        linear = LinearModel.of(per_sample[:, 0].astype(np.intp), n_batches, per_sample[:, 1:])
         scale, shift, coef = np.split(per_gene, [n_batches, 2 * n_batches])
-        adjust_block(chunk, layout, Adjustment(scale, shift, coef, n_nuisance), out, threads=False)
+        as_worker(adjust_block, chunk, linear, Adjustment(scale, shift, coef, n_nuisance), out)
     return out

@@ -8,7 +8,6 @@ from anndata import AnnData
 from .._messages import listing, warn
 from .lineage import derived_from, is_outdated, read_derived
 from .slots import keys_of, kind_of, order_of, read_entry
-from .studies import has_studies
 
 #: The tests' default keys. Of entries that do not say when they were stored, the first counts as the latest.
 _USUAL = ("gls_de", "de", "pseudobulk_de", "pb_test")
@@ -25,7 +24,7 @@ def _results(adata: AnnData) -> list[str]:
     return [key for key in tests if adata.uns[key].get("copy_of") not in tests]
 
 
-def _pick(adata: AnnData, keys: list[str]) -> str | None:
+def _usual(adata: AnnData, keys: list[str]) -> str | None:
     """The rule: the latest result under a default key, or else the only one."""
     usual = [key for key in _USUAL if key in keys]
     if "gls_de" in usual:  # programs rely on reading it after the other single tests
@@ -35,72 +34,58 @@ def _pick(adata: AnnData, keys: list[str]) -> str | None:
     return keys[0] if len(keys) == 1 else None
 
 
-def _one_of(adata: AnnData, keys: list[str], otherwise: str) -> str:
-    if (key := _pick(adata, keys)) is None and keys:
-        raise KeyError(f"There are several results. Pass `key`: {listing(keys, 12)}.")
-    return key or otherwise
+def resolve_key(
+    adata: AnnData, key: str | None, suits: Suits | None = None, *, step: str | None = None, otherwise: str = "de"
+) -> str:
+    """Name the result that is meant. A copy stands for its original, while that is unchanged.
 
-
-def _tell_choice(key: str, readable: list[str]) -> None:
-    if others := [name for name in _RIVALS.get(key, ()) if name in readable]:
-        warn(f"This takes the latest result, {key!r}, and not {listing(others)}. Pass `key` to choose.")
-
-
-def result_key(adata: AnnData, key: str | None) -> str:
-    """Name the result that is meant. A copy stands for its original, while that is unchanged."""
-    if key is None:
-        results = _results(adata)
-        key = _one_of(adata, results, "gls_de")
-        _tell_choice(key, results)
-    elif key in keys_of(adata, "test") and key not in _results(adata):
+    A reader that needs more than a table says which results suit it, and the user is told if it must take another than
+    the rest. One that can also show a single step names that step's default key, and gets the later of the two.
+    ``otherwise`` is the key to look for, and so to name in the error, if there is nothing to read.
+    """
+    results = _results(adata)
+    if key is not None:
+        if key in results or key not in keys_of(adata, "test"):
+            return key
         original = str(adata.uns[key]["copy_of"])
         read_derived(adata, key, "test", f"Leave out `key`, or pass `key={original!r}`.")
         return original
-    return key
 
-
-def study_key(adata: AnnData, key: str | None, suits: Suits = has_studies, otherwise: str = "de") -> str:
-    """Name the result for a reader that needs more than a table. If it must take another than the rest, it says so."""
-    if key is not None:
-        return result_key(adata, key)
-    results = _results(adata)
-    usual, suitable = _pick(adata, results), [name for name in results if suits(adata.uns[name])]
+    usual, suitable = _usual(adata, results), [name for name in results if suits is None or suits(adata.uns[name])]
+    if step is not None:
+        is_later = usual is not None and (
+            step not in adata.uns or order_of(adata.uns[usual]) > order_of(adata.uns[step])
+        )
+        if not (is_later and usual in suitable):
+            tested = adata.uns[usual]["params"].get("key") if is_later and step == "combat_cor" else None
+            if tested in keys_of(adata, "correction"):
+                return str(tested)
+            if step in adata.uns:
+                return step
     if usual in suitable:
-        _tell_choice(str(usual), [name for name in suitable if has_studies(adata.uns[name])])
-        return str(usual)
-    key = _one_of(adata, suitable, otherwise)
+        if rivals := [name for name in _RIVALS.get(usual, ()) if name in suitable]:
+            warn(f"This takes the latest result, {usual!r}, and not {listing(rivals)}. Pass `key` to choose.")
+        return usual
+    if (key := _usual(adata, suitable)) is None and suitable:
+        raise KeyError(f"There are several results. Pass `key`: {listing(suitable, 12)}.")
     if usual is not None and suitable:
         warn(f"This shows {key!r}. The tables take {usual!r}, which lacks what is needed here. Pass `key` to choose.")
-    return key
-
-
-def step_or_study_key(adata: AnnData, key: str | None, step: str, suits: Suits = has_studies) -> str:
-    """For plots that show a single step, stored under ``step`` by default, as well as a result: take the later."""
-    if key is not None:
-        return result_key(adata, key)
-    usual = _pick(adata, _results(adata))
-    if usual is not None and (step not in adata.uns or order_of(adata.uns[usual]) > order_of(adata.uns[step])):
-        entry = adata.uns[usual]
-        if suits(entry):
-            return study_key(adata, None, suits)
-        if step == "combat_cor" and entry["params"].get("key") in keys_of(adata, "correction"):
-            return str(entry["params"]["key"])
-    return step if step in adata.uns else study_key(adata, None, suits, step)
+    return key or step or ("gls_de" if suits is None else otherwise)
 
 
 def diagnosis_key(adata: AnnData, key: str | None) -> str:
     """Name a stored diagnosis: that under the default key, or else the usual result's. Say so if it is another's."""
     if key is not None:
         return key
-    usual = _pick(adata, _results(adata))
+    usual = _usual(adata, _results(adata))
     if usual is None:
         return _DIAGNOSIS
-    own = derived_from(adata, usual, "diagnosis")
-    if _DIAGNOSIS in own or kind_of(adata.uns.get(_DIAGNOSIS)) != "diagnosis":
-        return own[-1] if own and _DIAGNOSIS not in own else _DIAGNOSIS
+    derived = derived_from(adata, usual, "diagnosis")
+    if _DIAGNOSIS in derived or kind_of(adata.uns.get(_DIAGNOSIS)) != "diagnosis":
+        return derived[-1] if derived and _DIAGNOSIS not in derived else _DIAGNOSIS
     entry = read_entry(adata, _DIAGNOSIS, "diagnosis")
     if is_outdated(adata, entry):
-        return own[-1] if own else _DIAGNOSIS
+        return derived[-1] if derived else _DIAGNOSIS
     about = str(entry["source"]["key"])
     tests = [adata.uns[name] for name in tests_of_correction(adata, about)]
     if adata.uns[usual]["params"].get("key") != about and all(test.get("copy_of") != usual for test in tests):

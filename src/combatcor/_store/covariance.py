@@ -6,7 +6,7 @@ from scipy import sparse
 
 from .._core.arrays import Array
 from .._core.correction.sigma import dense_sigma
-from .._core.models import gls
+from .._core.linear.gls import precision_of
 from .._limits import check_dense_samples
 from .._matrix.access import dense
 from .._messages import unknown
@@ -26,7 +26,7 @@ def read_sigma(adata: AnnData, key: str) -> tuple[Array, Array]:
     else:
         sigma = (sigma + sigma.T) / 2
         try:
-            return sigma, gls.precision_of(sigma)
+            return sigma, precision_of(sigma)
         except np.linalg.LinAlgError:
             fault = "is not positive definite"
     raise ValueError(
@@ -40,7 +40,7 @@ def edited_precision(adata: AnnData, record: Record) -> Array | None:
     if record.key not in adata.obsp:
         return None
     stored = adata.obsp[record.key]
-    written = dense_sigma(record.design.layout.full_matrix(), record.sigma_core)
+    written = dense_sigma(record.design.by_batch.matrix(), record.sigma_core)
     if np.abs(dense(stored) - written).max() <= 1e-11 * np.abs(written).max():
         return None
     if sparse.issparse(stored):

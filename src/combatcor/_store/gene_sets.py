@@ -11,7 +11,7 @@ from anndata import AnnData
 
 from .._core.arrays import Array
 from .._core.sets.collection import first_of_groups, membership
-from .choice import result_key
+from .choice import resolve_key
 from .lineage import derived_from, read_derived
 from .slots import keys_of, kind_of
 
@@ -42,7 +42,7 @@ def read_set_test(adata: AnnData, key: str | None) -> Mapping[str, Any]:
     """Read the entry under ``key``, or else the latest of the result that ``key`` means."""
     stored = keys_of(adata, KIND)
     if key not in stored and (key is not None or keys_of(adata, "test")):
-        key = result_key(adata, key)
+        key = resolve_key(adata, key)
         if kind_of(adata.uns.get(key)) == "test":
             key = [default_key(key), *derived_from(adata, key, KIND)][-1]
     elif key is None:

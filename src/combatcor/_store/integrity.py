@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._core.arrays import Array, dot
-from .._core.moments import Moments
+from .._core.linear.moments import Moments
 from .._matrix.access import Matrix, float_type
 from .._matrix.passes import read_row_sums
 
@@ -22,7 +22,7 @@ class Checksums:
 
     @classmethod
     def of(cls, layer: Matrix, moments: Moments, row_sums: Array) -> Checksums:
-        return cls(_gene_sums(moments, moments.xy.shape[1]), row_sums, precision_of(layer))
+        return cls(_gene_sums(moments, moments.xy.shape[1]), row_sums, storage_precision(layer))
 
     def genes_match(self, layer: Matrix, moments: Moments, n_columns: int, *, all_samples: bool) -> Array:
         """Flag the genes whose sums are as recorded. The record's design has the first ``n_columns`` columns."""
@@ -50,11 +50,11 @@ class Checksums:
         """Bound what rounding can do to each gene's mean."""
         count, mean, squares = self.per_gene[:3]
         variance = squares / np.maximum(count, 1)
-        precision = max(self.precision, precision_of(layer), 1e-12)
+        precision = max(self.precision, storage_precision(layer), 1e-12)
         return 2 * precision * np.sqrt(mean**2 + variance) + 1e-9 * np.sqrt(variance)
 
 
-def precision_of(layer: Matrix) -> float:
+def storage_precision(layer: Matrix) -> float:
     return float(np.finfo(float_type(layer)).eps)
 
 

@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from .._methods import METHODS
-
 Entry = dict[str, Any]
+
+#: The methods of version 2 that took subjects, and those that followed ComBat.
+_WITH_SUBJECTS_2, _WITH_COMBAT_2 = ("mixed", "pb_t", "pb_wilcoxon"), ("combat_cor", "naive")
 
 
 def _diagnosis_1(entry: Entry) -> Entry:
@@ -61,7 +62,7 @@ def _test_2(entry: Entry) -> Entry:
 
 
 def _study_2(study: Entry, asked: Entry) -> Entry:
-    own, method = study["comparisons"], METHODS[study["params"]["method"]]
+    own, method = study["comparisons"], study["params"]["method"]
     column = next((column for column in study["columns"].values() if column["name"] == asked["groupby"]), None)
     sizes = {}
     if column is not None and len(column["levels"]):
@@ -75,8 +76,8 @@ def _study_2(study: Entry, asked: Entry) -> Entry:
         n_reference = [sizes.get(level, 0) for level in own["reference"]]
     shared = [column["name"] for column in study["subjects"].values() if np.bincount(column["values"]).max() > 1]
     steps = {
-        "subjects_used": shared if method.subjects != "none" else [],
-        "mean_only": method.correction == "combat" and np.size(study["scale"]) == 1,
+        "subjects_used": shared if method in _WITH_SUBJECTS_2 else [],
+        "mean_only": method in _WITH_COMBAT_2 and np.size(study["scale"]) == 1,
     }
     if "n_hidden" in study["params"]:
         steps["hidden_searched"] = asked["hidden"] == "auto"

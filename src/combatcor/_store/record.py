@@ -13,9 +13,10 @@ from anndata import AnnData
 from .._core.arrays import Array
 from .._core.correction.adjustment import Adjustment
 from .._core.correction.combat import CombatOptions
-from .._core.moments import Moments
+from .._core.linear.moments import Moments
+from .._design.coding import Coefficient
 from .._design.columns import Column
-from .._design.design import Coefficient, Design
+from .._design.design import Design
 from .._design.extension import gaps, read_like
 from .._matrix.access import Matrix, check_adata, dense, layer_names
 from .._messages import listing

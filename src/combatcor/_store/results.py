@@ -1,6 +1,6 @@
-"""Test results: the long table, and the record arrays that scanpy reads."""
+"""A stored result: its long table, and the record arrays that scanpy reads."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from itertools import pairwise
 from typing import Any
 
@@ -9,22 +9,19 @@ import pandas as pd
 from pandas.api.types import union_categoricals
 
 from .._core.arrays import Array
-from .._core.correction.adjustment import scatter
-from .._core.models.inference import Outcome, benjamini_hochberg
-from .._design.hypothesis import NO_LEVEL, Hypothesis
+from .._design.hypothesis import NO_LEVEL
 from .._limits import check_memory
-from .._messages import DataError, Notice, listing, option, warn
-from .._methods import DEFAULT
+from .._messages import option
 from .record_arrays import savable
 from .slots import new_entry
 
 _SCANPY_COLUMNS = ("names", "scores", "logfoldchanges", "pvals", "pvals_adj")
-#: A gene in a comparison: its outcome from the fit (40), its row of the table (132), scanpy's arrays (48) and
+#: A gene in a comparison: its estimate and test (40), its row of the table (132), scanpy's arrays (48) and
 #: working copies.
 _BYTES_PER_ROW = 252
 #: For counts, the likelihood and what it is built from.
 _MORE_FOR_COUNTS = 160
-_LAST_COLUMNS = ("logfoldchanges_shrunk", "mean_group", "mean_reference", "n_group", "n_reference")
+LAST_COLUMNS = ("logfoldchanges_shrunk", "mean_group", "mean_reference", "n_group", "n_reference")
 
 
 def check_table_fits(n_comparisons: int, n_genes: int, *, counts: bool = False) -> None:
@@ -36,83 +33,10 @@ def check_table_fits(n_comparisons: int, n_genes: int, *, counts: bool = False) 
     )
 
 
-def result_table(
-    hypothesis: Hypothesis,
-    outcomes: Sequence[Outcome],
-    names: pd.Index,
-    genes: Array,
-    means: Array,
-    log2_factor: float,
-    labels: Mapping[str, Array],
-    flags: Mapping[str, Array],
-    sides: Array | None,
-) -> pd.DataFrame:
-    """Tabulate every gene, by comparison and p-value.
-
-    ``outcomes`` and ``flags`` cover the masked genes; ``means`` and ``labels`` cover all, and so do ``sides``, the
-    (2, comparisons, genes) means of the groups and the references. Without those, it is a single step's brief table.
-    """
-    extra = dict(labels)
-    for name, values in flags.items():
-        extra[name] = np.zeros(len(genes), values.dtype)
-        extra[name][genes] = values
-    statistics: dict[str, Array] = {}
-    order = np.empty((len(outcomes), len(names)), dtype=np.min_scalar_type(len(names)))
-    for position, outcome in enumerate(outcomes):
-        part, order[position] = _statistics(outcome, genes, log2_factor)
-        statistics = statistics or {name: np.empty(order.shape) for name in part}
-        for name, values in part.items():
-            statistics[name][position] = values
-    effects = {} if sides is None else _effect_columns(hypothesis, outcomes, genes, log2_factor, sides, order)
-    order = order.ravel()
-
-    def repeated(field: str) -> pd.Categorical:
-        codes, levels = pd.factorize(pd.Index([getattr(comparison, field) for comparison in hypothesis.comparisons]))
-        return pd.Categorical.from_codes(codes, levels).repeat(len(names))
-
-    columns = {
-        "group": repeated("group"),
-        "names": names.to_numpy(dtype=object)[order],
-        **{name: values.ravel() for name, values in statistics.items()},
-        "means": means[order],
-        **({} if sides is None else {"reference": repeated("reference")}),
-        **({"within": repeated("within")} if hypothesis.comparisons[0].within else {}),
-        **{name: values[order] for name, values in extra.items()},
-        **effects,
-    }
-    return pd.DataFrame(columns, copy=False)
-
-
-def _effect_columns(
-    hypothesis: Hypothesis, outcomes: Sequence[Outcome], genes: Array, log2_factor: float, sides: Array, order: Array
-) -> dict[str, Array]:
-    """``sides`` is put in the table's order."""
-    shrunk = np.empty(order.shape)
-    for i, (outcome, rows) in enumerate(zip(outcomes, order, strict=True)):
-        shrunk[i] = scatter(log2_factor * outcome.shrunken_effect()[None], genes)[0, rows]
-        sides[:, i] = sides[:, i, rows]
-    sizes = np.array([(own.n_group, own.n_reference) for own in hypothesis.comparisons], dtype=np.int32)
-    columns = shrunk, *sides, *sizes.T.repeat(order.shape[1], axis=1)
-    return {name: values.ravel() for name, values in zip(_LAST_COLUMNS, columns, strict=True)}
-
-
-def _statistics(outcome: Outcome, genes: Array, log2_factor: float) -> tuple[dict[str, Array], Array]:
-    low, high = outcome.interval
-    fields = np.vstack([outcome.statistic, outcome.df, outcome.pvalue, outcome.effect, outcome.se, low, high])
-    fields[3:] *= log2_factor
-    fields = scatter(fields, genes)
-    order = np.argsort(fields[2])
-    if not (np.diff(fields[2, order]) > 0).all():  # ties, as at zero, go by the statistic and then by position
-        order = np.lexsort((-np.abs(fields[0]), fields[2]))
-    scores, df, pvals, effect, se, low, high = fields.take(order, axis=1)
-    columns = {"scores": scores, "logfoldchanges": effect, "pvals": pvals, "pvals_adj": benjamini_hochberg(pvals)}
-    return {**columns, "se": se, "df": df, "ci_low": low, "ci_high": high}, order
-
-
 def join_tables(tables: Mapping[str, pd.DataFrame], by_cell_type: bool) -> pd.DataFrame:
     parts, columns = list(tables.values()), dict[str, Any]()
     names = dict.fromkeys(name for part in parts for name in part.columns)
-    for name in sorted(names, key=lambda name: name in _LAST_COLUMNS):
+    for name in sorted(names, key=lambda name: name in LAST_COLUMNS):
         if name in ("group", "reference", "within"):
             labels = [part[name].array if name in part else pd.Categorical([""]).repeat(len(part)) for part in parts]
             columns[name] = union_categoricals(labels)
@@ -148,32 +72,6 @@ def comparison_title(labels: Mapping[str, str], params: Mapping[str, Any]) -> st
             else f"{group} against {reference}"
         )
     return (f"{labels['cell_type']}, " if "cell_type" in labels else "") + title + (f" ({within})" if within else "")
-
-
-def no_gene_to_test() -> DataError:
-    return DataError(
-        "No gene can be tested: all are constant, have too few values, or were passed through by the "
-        "correction. Check the layer and any mask, and that the replicates are not copies of one sample."
-    )
-
-
-def count_untested(outcomes: Sequence[Outcome], names: pd.Index, wanted: Array, genes: Array) -> int:
-    """Warn about wanted genes that got no p-value in some test; refuse if none got any."""
-    n_tests = np.zeros(len(genes), dtype=np.intp)
-    for outcome in outcomes:
-        n_tests[genes] += ~np.isnan(outcome.pvalue)
-    if not n_tests.any():
-        raise no_gene_to_test()
-    untested = wanted & (n_tests < len(outcomes))
-    if count := int(untested.sum()):
-        passed = int((wanted & ~genes).sum())
-        text = (
-            f"{count:,} of {wanted.sum():,} genes were not tested, and are NaN ({listing(names[untested], 3)}): "
-            f"{passed:,} passed through by the correction, {count - passed:,} constant or with too few values."
-            + (f" {option('method', DEFAULT.name)} tests genes that a correction passes through." if passed else "")
-        )
-        warn(Notice(text))
-    return count
 
 
 def result_entry(table: pd.DataFrame, params: Mapping[str, Any], **details: Any) -> dict[str, Any]:

@@ -13,7 +13,7 @@ from scipy import special
 
 from .._core.arrays import Array
 from .._core.correction.adjustment import Adjustment
-from .._core.layout import Layout
+from .._core.tiles import take_genes
 from .._design.coding import Coefficient
 from .._design.columns import Column
 from .._design.design import Design
@@ -181,9 +181,8 @@ class StoredStudy:
             raise KeyError(f"layers[{name!r}] is missing. {_RERUN}")
         shown = read_excerpt(self.holder.layers[name], self.rows[samples], self.columns[genes])
         after = tested_scale(shown, self.params["values"], self.params["log2_factor"])
-        adjustment, layout = self.record.adjustment.take(genes), self.record.design.layout
-        layout = Layout.of(layout.codes, layout.n_batches, layout.columns[:, : len(adjustment.coef)])
-        before = adjustment.restore(after, layout.take(samples))
+        adjustment = take_genes(self.record.adjustment, genes)
+        before = adjustment.restore(after, self.record.design.first_columns(len(adjustment.coef)).take(samples))
         if len(samples) == len(self.rows):
             seen = ~np.isnan(before).all(axis=0)
             if not np.allclose(np.nanmean(before[:, seen], axis=0), self.record.means[genes][seen], 1e-4, 1e-4):

@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import Any
 
 from .. import __version__
-from .._methods import AUTO, DEFAULT, DEFAULT_FOR_SUBJECTS, METHODS, PUBLISHED
 from . import _input
 
 #: The arguments whose flag is not simply their name with dashes.
@@ -56,7 +55,9 @@ def _command(commands: Any, name: str, **text: Any) -> argparse.ArgumentParser:
 
 
 def parse(words: list[str]) -> argparse.Namespace:
-    whole = {short: flag for flag, own in _ABBREVIATIONS.items() for short in own} if words[:1] == ["run"] else {}
+    whole = (
+        {short: flag for flag, shorter in _ABBREVIATIONS.items() for short in shorter} if words[:1] == ["run"] else {}
+    )
     parts = [word.partition("=") for word in words]
     return build_parser().parse_args([whole.get(flag, flag) + equals + value for flag, equals, value in parts])
 
@@ -107,7 +108,7 @@ def _base(text: str) -> float | str:
 
 def flags(args: argparse.Namespace) -> dict[str, str]:
     """Give the flag of every argument that a message may name."""
-    return {name: f"--{name.replace('_', '-')}" for name in vars(args)} | _RENAMED | _input.FLAGS
+    return {name: f"--{name.replace('_', '-')}" for name in vars(args)} | _RENAMED
 
 
 def _add_files(command: argparse.ArgumentParser) -> Any:
@@ -128,6 +129,14 @@ def _add_output(command: argparse.ArgumentParser) -> Any:
     add("--out", type=Path, required=True, metavar="DIR", help="the folder to write to")
     add("--force", action="store_true", help="replace the output files if they exist")
     return add
+
+
+def _method(name: str) -> str:
+    from .._engine.methods import AUTO, METHODS  # not at the top, so that --help need not wait for them
+
+    if name != AUTO and name not in METHODS:
+        raise argparse.ArgumentTypeError(f"invalid choice: {name!r} (choose from {', '.join([AUTO, *METHODS])})")
+    return name
 
 
 def _count_or_word(text: str) -> int | str:
@@ -186,16 +195,17 @@ def _add_run_options(run: argparse.ArgumentParser) -> None:
         "--hidden",
         type=_count_or_word,
         metavar="N",
-        help=f"allow for unrecorded batches: {AUTO}, or a number of factors",
+        help="allow for unrecorded batches: auto, or a number of factors",
     )
     add("--controls", metavar="GENES", help="genes that do not change: a file of names, or a column of TRUE and FALSE")
     add("--weights", metavar="COL", help="a column of precision weights")
     add(
         "--method",
-        choices=[AUTO, *METHODS],
+        type=_method,
         metavar="M",
-        help=f"{AUTO} ({DEFAULT_FOR_SUBJECTS.name} with --subject, else {DEFAULT.name}), or one of "
-        f"{', '.join(METHODS)}. The default is {AUTO}, but {PUBLISHED.name} for log values with one --batch",
+        help="auto (mixed with --subject, else calibrated), or a method by name, such as combat_cor, "
+        "calibrated, one_step, nygaard, naive, mixed, pb_t or pb_wilcoxon. The default is auto, but combat_cor for log "
+        "values with one --batch",
     )
     _add_switch(add, "moderate", "share variance information across genes", "fit each gene's variance alone")
     _add_switch(add, "equal-var", "assume that all groups are equally variable", "fit a variance for each group")

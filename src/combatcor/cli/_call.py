@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from argparse import Namespace
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
@@ -12,23 +13,15 @@ from anndata import AnnData
 from .. import get, tl
 from .._design.columns import Column, factorize, series
 from .._design.formula import formula_columns, is_formula, join_covariates
+from .._engine.methods import AUTO, PUBLISHED
+from .._engine.request import Request
 from .._matrix.access import get_matrix, source_of, var_of
 from .._matrix.scale import look_at
-from .._methods import AUTO, PUBLISHED
-from .._workflow.model import factor_columns
-from .._workflow.request import Request
 from ._controls import TRUTH, control_mask
-
-#: The options that go to the call under their own names.
-_AS_GIVEN = (
-    *("reference", "groups", "pairwise", "joint", "interaction", "moderate", "equal_var", "weights"),
-    *("min_count", "layer", "use_raw", "gene_symbols", "hidden", "spline", "min_lfc"),
-)
-_SETTLE_FACTORS = ("reference", "groups", "pairwise", "interaction", "batch_key", "subject_key")
 
 
 def model_options(args: Namespace) -> dict[str, Any]:
-    """Give the arguments that need no data, and refuse options that do not go together."""
+    """Give those arguments of the ``Request`` that need no data, and refuse options that do not go together."""
     if args.cell_type and not args.sample_key:
         raise ValueError("--cell-type needs --sample-key, the column that says which sample a cell is from.")
     if args.sample_key and args.values not in ("auto", "counts"):
@@ -43,7 +36,8 @@ def model_options(args: Namespace) -> dict[str, Any]:
         )
     parts = [" ".join(words) if is_formula(words[0]) else words for words in args.covariates or ()]
     rows = [dict(map(_weight, words)) for words in args.contrast or ()]
-    return {name: getattr(args, name) for name in _AS_GIVEN} | {
+    as_given = {field.name: getattr(args, field.name) for field in fields(Request) if hasattr(args, field.name)}
+    return as_given | {
         "batch_key": _one_or_list(args.batch),
         "subject_key": _one_or_list(args.subject),
         "covariates": join_covariates(parts),
@@ -71,25 +65,26 @@ def model_columns(args: Namespace, options: dict[str, Any]) -> list[str]:
 def analyse(adata: AnnData, args: Namespace, options: dict[str, Any]) -> tuple[AnnData, str]:
     """Make the call. Give the AnnData of samples that holds the result, and the result's key."""
     masks = [_mask(adata, rule) for rule in args.mask_obs or ()]
-    options = options | {"mask_obs": np.all(masks, axis=0) if masks else None}
+    options = options | {"layer": args.layer, "use_raw": args.use_raw, "gene_symbols": args.gene_symbols}
+    options["mask_obs"] = np.all(masks, axis=0) if masks else None
     if args.controls is not None:
         source = source_of(args.layer, args.use_raw)
         get_matrix(adata, source)  # which says so if there is no `raw`
         options["controls"] = control_mask(var_of(adata, source), args.controls, args.gene_symbols)
     if args.sample_key is None:
-        method = args.method or _default_method(adata, args)
-        tl.de(adata, args.groupby, method=method, values=args.values, log_base=args.log_base, **options)
+        options["method"] = args.method or _default_method(adata, args)
+        tl.de(adata, values=args.values, log_base=args.log_base, **options)
         return adata, "de"
     cells = {"sample_key": _one_or_list(args.sample_key), "cell_type_key": args.cell_type, "min_cells": args.min_cells}
-    tl.pseudobulk_de(adata, args.groupby, method=args.method, **cells, **options)
-    bulk = get.pseudobulk(adata, "pseudobulk_de")
-    bulk.uns.update({name: entry for name, entry in adata.uns.items() if name.startswith("combatcor_")})
-    return bulk, "pseudobulk_de"
+    tl.pseudobulk_de(adata, **cells, **options)
+    sums = get.pseudobulk(adata, "pseudobulk_de")
+    sums.uns.update({name: entry for name, entry in adata.uns.items() if name.startswith("combatcor_")})
+    return sums, "pseudobulk_de"
 
 
-def mark_factors(adata: AnnData, args: Namespace, options: dict[str, Any]) -> None:
+def mark_factors(adata: AnnData, options: dict[str, Any]) -> None:
     """Make categories of the numbered columns that the analysis took for labels, so that later steps do too."""
-    for name in factor_columns(Request(groupby=args.groupby, **{name: options[name] for name in _SETTLE_FACTORS})):
+    for name in replace(Request(**options), covariates=()).factor_columns:
         adata.obs[name] = adata.obs[name].astype("category")
 
 

@@ -85,13 +85,13 @@ def _writers(adata: AnnData, key: str, args: Namespace, options: dict[str, Any],
     def counts(path: Path) -> None:
         if entry["params"]["values"] != "counts":
             raise ValueError("--adjusted-counts is for counts. For other values, use --adjusted-table.")
-        mark_factors(adata, args, options)
+        mark_factors(adata, options)
         pp.combat_seq(adata, args.batch[0], covariates=preserved(args, options), layer=args.layer)
         entry["warnings"] = list(messages)
         write_matrix(adata, "combat_seq", path)
 
     def data(path: Path) -> None:
-        mark_factors(adata, args, options)
+        mark_factors(adata, options)
         write_data(with_single_steps(adata, key, args, options), path)
 
     return {
@@ -106,7 +106,7 @@ def _writers(adata: AnnData, key: str, args: Namespace, options: dict[str, Any],
 
 def _write_report(adata: AnnData, key: str, path: Path) -> None:
     from .. import report, tl
-    from .._workflow.checks.diagnosis import quick_size
+    from .._engine.diagnosis.study import quick_size
 
     studies = read_studies(adata, key)
     try:

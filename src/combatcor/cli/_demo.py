@@ -10,8 +10,9 @@ import pandas as pd
 from anndata import AnnData
 
 from .. import datasets, get, tl
+from .._engine.methods import AUTO, DEFAULT, PUBLISHED
+from .._engine.methods.after_correction import NAIVE
 from .._messages import collected_warnings, spelled_as
-from .._methods import AUTO, DEFAULT, NAIVE, PUBLISHED
 from ._arguments import build_parser, flags
 from ._commands import analyse_and_write, kept_warnings, output_names, show_warning
 from ._outputs import REPORT, check_free

@@ -9,11 +9,11 @@ from anndata import AnnData
 
 from .. import get, tl
 from .._core.sets.collection import Collection
-from .._methods import DEFAULT, METHODS
+from .._engine.gene_sets.testing import check_method
+from .._engine.methods import DEFAULT, METHODS
 from .._store.gene_sets import KIND
 from .._store.lineage import derived_from
 from .._store.results import comparison_title, comparisons_of
-from .._workflow.gene_sets.testing import check_method
 from ..io._gene_sets import open_sets
 from ._outputs import write_table
 

@@ -9,9 +9,6 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from anndata import AnnData
 
-#: The flags of those arguments of ``io.read`` that are not simply their names with dashes.
-FLAGS: dict[str, str] = {}
-
 
 def add_file_options(run: ArgumentParser) -> None:
     add = run.add_argument_group("ambiguous files").add_argument

@@ -13,12 +13,12 @@ from ._signals import stoppable
 
 def main(argv: Sequence[str] | None = None) -> int:
     words = list(map(str, sys.argv[1:] if argv is None else argv))
-    args = parse(words)
-    args.command_line = shlex.join(["combatcor", *words])
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="replace")  # a label must not fail on a terminal that lacks its letters
     try:
         with stoppable():
+            args = parse(words)
+            args.command_line = shlex.join(["combatcor", *words])
             from .._messages import spelled_as
             from . import _commands, _demo
 

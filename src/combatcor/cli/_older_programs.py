@@ -13,10 +13,10 @@ import pandas as pd
 from anndata import AnnData
 
 from .. import pp
+from .._engine.methods import METHODS
 from .._limits import MAX_DENSE_SAMPLES
 from .._matrix.access import get_matrix
 from .._messages import collected_warnings, logger
-from .._methods import METHODS
 from .._store.lineage import link_to
 from .._store.slots import keys_of, new_entry, store
 from .._store.studies import StudyRecord, read_studies, with_tested_genes

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._core.arrays import slices
+from .._core.tiles import slices
 from .._matrix.access import dense
 from .._store.record_arrays import savable
 from ._h5ad import write_h5ad

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import pandas as pd
 from anndata import AnnData
 
-from .._store.choice import result_key
+from .._store.choice import resolve_key
 from .._store.selection import select_comparisons
 from .._store.slots import read_entry
 
@@ -81,6 +81,6 @@ def de_table(
     1  215182_x_at           -3.19   -3.78    -2.61
     2    200627_at            1.49    1.21     1.77
     """
-    entry = read_entry(adata, result_key(adata, key), "test")
+    entry = read_entry(adata, resolve_key(adata, key), "test")
     labels = {"group": group, "reference": reference, "within": within, "cell_type": cell_type}
     return select_comparisons(entry["table"], entry["params"], **labels)

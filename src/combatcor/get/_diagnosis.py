@@ -11,13 +11,13 @@ import pandas as pd
 from anndata import AnnData
 
 from .._core.arrays import Array
+from .._engine.diagnosis.study import diagnose_stored
+from .._engine.methods import METHODS
 from .._messages import listing, unknown, warn
-from .._methods import METHODS
 from .._store.choice import diagnosis_key, tests_of_correction
 from .._store.lineage import is_outdated, read_derived
 from .._store.slots import order_of, read_entry
 from .._store.studies import has_studies, in_order, read_findings, read_studies, undiagnosed
-from .._workflow.checks.diagnosis import diagnose_stored
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -2,7 +2,7 @@ from __future__ import annotations
 
 from anndata import AnnData
 
-from .._store.choice import study_key
+from .._store.choice import resolve_key
 from .._store.gene_sets import KIND as SETS
 from .._store.lineage import derived_from
 from .._store.slots import read_entry
@@ -37,7 +37,9 @@ def pseudobulk(adata: AnnData, key: str | None = None) -> AnnData:
     >>> bulk.layers["pseudobulk_de_adjusted"].shape
     (36, 300)
     """
-    key = study_key(adata, key, lambda entry: entry["params"].get("function") == "pseudobulk_de", "pseudobulk_de")
+    key = resolve_key(
+        adata, key, lambda entry: entry["params"].get("function") == "pseudobulk_de", otherwise="pseudobulk_de"
+    )
     entry = read_entry(adata, key, "test")
     if "pseudobulk" not in entry:
         raise ValueError(f"uns[{key!r}] keeps no pseudobulk samples. Run `tl.pseudobulk_de` on the cells.")

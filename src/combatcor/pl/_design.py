@@ -6,7 +6,7 @@ import numpy as np
 from anndata import AnnData
 
 from .._design.columns import Column, cross_table, read_column
-from .._store.choice import step_or_study_key, study_key
+from .._store.choice import resolve_key
 from .._store.slots import read_entry
 from .._store.studies import has_studies
 from ._style import finish, label_ticks, panels, text
@@ -72,7 +72,7 @@ def _columns(
 ) -> tuple[Column, Column]:
     if groupby is not None and batch_key is not None and key is None and cell_type is None:
         return read_column(adata, groupby), read_column(adata, batch_key, categorical=True)
-    key = study_key(adata, key) if groupby is None else step_or_study_key(adata, key, "combat_cor")
+    key = resolve_key(adata, key, has_studies, step=None if groupby is None else "combat_cor")
     if has_studies(adata.uns.get(key)):
         view = open_view(adata, key, cell_type)
         batch = view.column(batch_key, True) if batch_key else (view.batch or view.everyone).take(view.samples)

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING
 
 from anndata import AnnData
 
-from .._store.choice import diagnosis_key, result_key, study_key
+from .._engine.diagnosis.study import diagnoses_of
+from .._store.choice import diagnosis_key, resolve_key
 from .._store.lineage import is_outdated
 from .._store.slots import kind_of, read_entry
 from .._store.studies import has_studies
-from .._workflow.checks.diagnosis import diagnoses_of
 from ..get import Diagnosis, diagnosis
 from ..get._diagnosis import of_entry
 from ._style import COLORS, GREY, GUIDE, finish, panels
@@ -116,13 +116,13 @@ def zeta(
 
 def _current_key(adata: AnnData, key: str | None) -> str:
     """Name a stored diagnosis, or the result to diagnose if it has none that holds."""
-    name = result_key(adata, diagnosis_key(adata, key))
+    name = resolve_key(adata, diagnosis_key(adata, key))
     if kind_of(adata.uns.get(name)) != "diagnosis":
-        return study_key(adata, key, otherwise=name)
+        return resolve_key(adata, key, has_studies, otherwise=name)
     entry = read_entry(adata, name, "diagnosis")
     source = str(entry["source"]["key"])
     if is_outdated(adata, entry) and has_studies(adata.uns[source]):
-        return study_key(adata, None) if key is None else source
+        return resolve_key(adata, None, has_studies) if key is None else source
     return name
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._store.choice import result_key
+from .._store.choice import resolve_key
 from .._store.results import comparisons_of
 from .._store.slots import read_entry
 from ._results import check_fdr, find_genes, refuse_joint, select, tell_apart
@@ -68,7 +68,7 @@ def forest(
     """
     if not isinstance(gene, str):
         raise TypeError(f"`gene` must be one id or symbol, not {gene!r:.60}. Draw a plot for each gene.")
-    key, fdr = result_key(adata, key), check_fdr(fdr)
+    key, fdr = resolve_key(adata, key), check_fdr(fdr)
     table = select(adata, key, group=group, reference=reference, within=within, cell_type=cell_type)
     if table.empty:
         raise ValueError("The result has no such comparison. Leave out `group` or `cell_type`.")

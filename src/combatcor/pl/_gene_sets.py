@@ -8,13 +8,14 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._core.arrays import Array, slices
-from .._core.sets.scores import gene_factors
+from .._core.arrays import Array
+from .._core.sets.scores import gene_scales
+from .._core.tiles import slices
+from .._engine.gene_sets.testing import counted_genes
 from .._messages import check_number, listing, unknown
 from .._store.gene_sets import distinct_sets, read_set_test, stored_members
 from .._store.results import comparison_title, comparisons_of
 from .._store.selection import select_comparisons
-from .._workflow.gene_sets.testing import counted_genes
 from ..get import de_table
 from ._gene import draw_samples, sample_legend
 from ._results import check_fdr, only_comparison
@@ -188,7 +189,7 @@ def _sample_scores(view: View, genes: pd.DataFrame, inside: Array) -> Array:
     if not inside.any() or not len(view.samples):
         raise ValueError("The set's genes or samples are no longer in this AnnData. Use the whole one.")
     effect, se = genes[["logfoldchanges", "se"]].to_numpy().T / view.stored.params["log2_factor"]
-    loadings = gene_factors(effect, se) * (inside - inside.mean()) / np.sqrt(inside.sum())
+    loadings = gene_scales(effect, se) * (inside - inside.mean()) / np.sqrt(inside.sum())
     positions, scores = genes["position"].to_numpy(), np.zeros(len(view.samples))
     for part in slices(len(genes), max(_VALUES_AT_ONCE // len(view.samples), 1)):
         scores += centred(view.values(view.samples, positions[part])[1]) @ loadings[part]

@@ -9,11 +9,11 @@ from anndata import AnnData
 
 from .._core.arrays import Array
 from .._design.columns import factorize, in_memory, is_numeric
+from .._engine.hidden import KIND
 from .._messages import listing
-from .._store.choice import step_or_study_key
+from .._store.choice import resolve_key
 from .._store.slots import keys_of, kind_of, read_entry
 from .._store.studies import StoredStudy, has_studies, read_studies
-from .._workflow.fits.hidden import KIND
 from ._style import GUIDE, colors, finish, label_ticks, panels, text
 
 if TYPE_CHECKING:
@@ -60,7 +60,7 @@ def hidden_factors(
     own = keys_of(adata, KIND)
     if key is None:
         step = own[0] if len(own) == 1 else "hidden"
-        key = step_or_study_key(adata, None, step, _has_factors if own else has_studies)
+        key = resolve_key(adata, None, _has_factors if own else has_studies, step=step)
         if key not in adata.uns:
             raise KeyError(
                 f"There are several sets of factors. Pass `key`: {listing(own)}."

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 from anndata import AnnData
 
-from .._store.choice import result_key
+from .._store.choice import resolve_key
 from .._store.slots import read_entry
 from ._gene_cloud import draw_genes, genes_to_label
 from ._results import one_comparison, refuse_joint
@@ -64,7 +64,7 @@ def ma(
     >>> cc.tl.de(adata, "treatment", reference="untreated", subject_key="donor")
     >>> ax = cc.pl.ma(adata, shrunk=True, genes=["FKBP5", "DUSP1", "VCAM1"])
     """
-    key = result_key(adata, key)
+    key = resolve_key(adata, key)
     table, title = one_comparison(adata, key, group=group, reference=reference, within=within, cell_type=cell_type)
     refuse_joint(table)
     if shrunk and ("logfoldchanges_shrunk" not in table or table["logfoldchanges_shrunk"].isna().all()):

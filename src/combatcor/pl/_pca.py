@@ -9,9 +9,10 @@ import pandas as pd
 from anndata import AnnData
 
 from .._core.arrays import Array
+from .._core.tiles import take_genes
 from .._design.columns import Column, factorize, is_numeric, read_column, series
 from .._matrix.access import dense, get_matrix
-from .._store.choice import step_or_study_key
+from .._store.choice import resolve_key
 from .._store.record import load_record
 from .._store.studies import has_studies, tested_scale
 from ._style import GREY, HEADING, colors, finish, join_subjects, legend, panels, swatches, text, text_size
@@ -80,7 +81,7 @@ def pca(
     >>> cc.tl.de(adata, "group", reference="control", batch_key="batch")
     >>> axes = cc.pl.pca(adata)
     """
-    key = step_or_study_key(adata, key, "combat_cor")
+    key = resolve_key(adata, key, has_studies, step="combat_cor")
     read = _of_result if has_studies(adata.uns.get(key)) else _of_correction
     shown = read(adata, key, groupby, color, cell_type)
     everyone = Column.constant(len(shown.before))
@@ -175,7 +176,7 @@ def _of_correction(adata: AnnData, key: str, groupby: str | None, color: str | N
         raise ValueError("Two principal components need two samples and two adjusted genes. Keep more of them.")
     after = dense(get_matrix(adata, record.key)[rows])[:, record.adjusted].astype(np.float64)
     after = tested_scale(after, record.params.get("values", "log"), 1)
-    before = record.adjustment.take(record.adjusted).restore(after, record.design.layout.take(rows))
+    before = take_genes(record.adjustment, record.adjusted).restore(after, record.design.by_batch.take(rows))
     group = None if groupby is None else read_column(adata, groupby, categorical=True).take(rows)
     hue = None if color is None else _hue(color, series(adata, color).iloc[rows], [batch.take(rows), group])
     return _Shown(before, after, batch.take(rows), group, None, hue)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from anndata import AnnData
 
-from .._store.choice import result_key
+from .._store.choice import resolve_key
 from ._results import select
 from ._style import GUIDE, colors, finish, panels, text
 
@@ -49,7 +49,7 @@ def pvalues(
     >>> cc.tl.de(adata, "group", reference="control", batch_key="batch")
     >>> axes = cc.pl.pvalues(adata)
     """
-    keys = [result_key(adata, key)] if key is None or isinstance(key, str) else list(key)
+    keys = [resolve_key(adata, key)] if key is None or isinstance(key, str) else list(key)
     labels = {"group": group, "reference": reference, "within": within, "cell_type": cell_type}
     results = [np.sort(select(adata, name, **labels)["pvals"].dropna().to_numpy()) for name in keys]
     if not all(map(len, results)):

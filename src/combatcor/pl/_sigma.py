@@ -9,9 +9,9 @@ from anndata import AnnData
 from .._core.arrays import Array
 from .._core.correction.sigma import dense_sigma, sigma_core
 from .._design.columns import Column, read_column
+from .._engine.methods import METHODS
 from .._matrix.access import dense
-from .._methods import METHODS
-from .._store.choice import step_or_study_key
+from .._store.choice import resolve_key
 from .._store.record import load_record
 from .._store.slots import kind_of
 from .._store.studies import has_studies
@@ -55,7 +55,7 @@ def sigma(
     """
     from matplotlib import colormaps
 
-    key = step_or_study_key(adata, key, "combat_cor", _has_sigma if "combat_cor" in adata.uns else has_studies)
+    key = resolve_key(adata, key, _has_sigma if "combat_cor" in adata.uns else has_studies, step="combat_cor")
     if has_studies(adata.uns.get(key)):
         matrix, blocks = study_sigma(open_view(adata, key, cell_type))
     else:
@@ -89,7 +89,7 @@ def _ordered_sigma(adata: AnnData, key: str) -> tuple[Array, Column]:
     if key in adata.obsp:
         matrix = dense(adata.obsp[key])[np.ix_(rows, rows)]
     else:
-        matrix = dense_sigma(record.design.layout.take(rows).full_matrix(), record.sigma_core)
+        matrix = dense_sigma(record.design.by_batch.take(rows).matrix(), record.sigma_core)
     return matrix, Column(blocks.name, blocks.values[rows], blocks.levels)
 
 
@@ -108,8 +108,8 @@ def study_sigma(view: View, most: int = _MOST_SAMPLES) -> tuple[Array, Column]:
     rows = np.lexsort((view.groups.values, blocks.values))
     rows = rows[stored.rows[rows] >= 0][:: -(-len(view.samples) // most)]
     if method.uses_sigma:
-        core = sigma_core(record.design.layout, record.design.n_nuisance, zeta=1 / len(record.samples))
-        matrix = dense_sigma(record.design.layout.take(rows).full_matrix(), core)
+        core = sigma_core(record.design.by_batch, record.design.n_nuisance, zeta=1 / len(record.samples))
+        matrix = dense_sigma(record.design.by_batch.take(rows).matrix(), core)
     elif stored.key in stored.holder.obsp:
         matrix = dense(stored.holder.obsp[stored.key])[np.ix_(stored.rows[rows], stored.rows[rows])]
     else:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -12,8 +11,8 @@ from anndata import AnnData
 from .._core.arrays import Array
 from .._design.columns import Column, in_memory, read_column
 from .._messages import listing
-from .._store.choice import study_key
-from .._store.studies import StoredStudy, read_studies
+from .._store.choice import resolve_key
+from .._store.studies import StoredStudy, has_studies, read_studies
 from ._style import COLORS
 from ._units import value_name
 
@@ -23,7 +22,7 @@ QUALITY = {"library_size": "Library size", "n_cells": "Cells", "variance": "Vari
 
 
 def open_view(adata: AnnData, key: str | None, cell_type: str | None) -> View:
-    studies = read_studies(adata, study_key(adata, key), cell_type)
+    studies = read_studies(adata, resolve_key(adata, key, has_studies), cell_type)
     if len(studies) > 1:
         labels = listing([study.record.cell_type for study in studies], 12)
         raise ValueError(f"The result has several cell types. Pass `cell_type`: {labels}.")
@@ -41,16 +40,16 @@ class View:
 
     stored: StoredStudy
 
-    @cached_property
+    @property
     def samples(self) -> Array:
         """The samples that the AnnData still has."""
         return np.flatnonzero(self.stored.rows >= 0)
 
-    @cached_property
+    @property
     def genes(self) -> Array:
         return np.flatnonzero((self.stored.columns >= 0) & ~np.isnan(self.stored.record.means))
 
-    @cached_property
+    @property
     def everyone(self) -> Column:
         return Column.constant(len(self.stored.rows))
 
@@ -62,7 +61,7 @@ class View:
     def subject(self) -> Column | None:
         return max(self.stored.record.subjects, key=lambda column: len(column.levels), default=None)
 
-    @cached_property
+    @property
     def tested(self) -> Column:
         """The variable that was tested. For a contrast, the first that it involves."""
         record = self.stored.record
@@ -70,7 +69,7 @@ class View:
         names = [self.stored.params["groupby"], *(record.design.coefficients[i].column for i in used)]
         return next((record.design.sources[name] for name in names if name in record.design.sources), self.everyone)
 
-    @cached_property
+    @property
     def groups(self) -> Column:
         """The tested variable as labels: cut at quartiles if it has many values, and crossed with an interaction."""
         own, other = self.tested, self.stored.record.design.sources.get(self.stored.params["interaction"] or "")
@@ -138,7 +137,7 @@ class View:
         record, codes = self.stored.record, self.subject.values[samples]
         rho = np.clip(np.nan_to_num(record.params.get("rho") or 0), 0, 0.99)
         shared = rho * (codes[:, None] == codes)
-        design = record.design.layout.take(samples).full_matrix()
+        design = record.design.by_batch.take(samples).matrix()
         precision = np.linalg.inv(shared + (1 - rho) * np.eye(len(codes)))
         weighted = precision @ design
         projector = precision - weighted @ np.linalg.pinv(design.T @ weighted) @ weighted.T
@@ -148,7 +147,7 @@ class View:
         table = self.stored.record.quality
         return {name: table[name].to_numpy(float) for name in QUALITY if name in table and table[name].notna().any()}
 
-    @cached_property
+    @property
     def outliers(self) -> Array:
         """Flag the samples that the study's findings name as outliers."""
         record = self.stored.record

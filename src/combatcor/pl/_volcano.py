@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from anndata import AnnData
 
-from .._store.choice import result_key
+from .._store.choice import resolve_key
 from .._store.slots import read_entry
 from ._gene_cloud import draw_genes, genes_to_label
 from ._results import one_comparison, refuse_joint
@@ -61,7 +61,7 @@ def volcano(
     >>> cc.tl.de(adata, "treatment", reference="untreated", subject_key="donor")
     >>> ax = cc.pl.volcano(adata)
     """
-    key = result_key(adata, key)
+    key = resolve_key(adata, key)
     table, title = one_comparison(adata, key, group=group, reference=reference, within=within, cell_type=cell_type)
     refuse_joint(table)
     params, labelled = read_entry(adata, key, "test")["params"], genes_to_label(adata, table, genes, n_labels)

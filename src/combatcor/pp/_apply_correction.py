@@ -6,16 +6,16 @@ import numpy as np
 from anndata import AnnData
 
 from .._core.arrays import Array
-from .._core.correction.adjustment import scatter
 from .._core.correction.combat import pool
+from .._core.tiles import scatter, take_genes
 from .._design.extension import Extension, extend
 from .._limits import check_memory
 from .._matrix import passes
 from .._matrix.access import Matrix, check_adata, describe, get_matrix, layer_names
-from .._matrix.tiles import one_blas_thread
+from .._matrix.jobs import one_blas_thread
 from .._messages import listing, logger, warn
 from .._store import inspection
-from .._store.integrity import Checksums, precision_of
+from .._store.integrity import Checksums, storage_precision
 from .._store.log_base import find_base
 from .._store.record import Record, load_record, record_slots
 from .._store.slots import check_target, store
@@ -92,7 +92,7 @@ def apply_correction(
     passes.check_output_fits(matrix)
     genes, positions = _match_genes(adata, fitted, record)
     extension = extend(record.design if record.training is None else record.design.take(record.training), adata)
-    design, n_known = extension.design, record.design.layout.n_batches
+    design, n_known = extension.design, record.design.by_batch.n_levels
     _check_request(record, extension, adata.n_vars)
     if result is not None and result.needs_logs(matrix):
         cells, matrix = (
@@ -102,17 +102,17 @@ def apply_correction(
     else:
         cells = _inspect(adata, matrix, layer, record)
 
-    moments = passes.read_moments(matrix, design.layout, genes, adata.var_names)
-    pooled = _pooled(fitted, record)[:, positions] if design.layout.n_batches > n_known else None
-    known = record.adjustment.take(positions)
-    adjustment, notes = adjust_others(extension, known, pooled, moments.take(genes), record.combat)
+    moments = passes.read_moments(matrix, design.by_batch, genes, adata.var_names)
+    pooled = _pooled(fitted, record)[:, positions] if design.by_batch.n_levels > n_known else None
+    known = take_genes(record.adjustment, positions)
+    adjustment, notes = adjust_others(extension, known, pooled, take_genes(moments, genes), record.combat)
     adjustment = adjustment.expand(genes)
-    adjusted, row_sums = passes.write_adjusted(matrix, design.layout, adjustment)
+    adjusted, row_sums = passes.write_adjusted(matrix, design.by_batch, adjustment)
     params = {"function": "apply_correction", "fitted_by": str(record.params["function"]), "key": key, "layer": layer}
     if result is not None:
         params["values"] = str(result.stored.params["values"])
     reference = record.combat.reference if record.combat else None
-    if reference is not None and design.batch and design.layout.sizes[reference]:  # its samples are as they were
+    if reference is not None and design.batch and design.by_batch.sizes[reference]:  # its samples are as they were
         params |= {"batch_key": design.batch.name, "ref_batch": design.batch.levels[reference]}
     applied = replace(
         record,
@@ -131,7 +131,7 @@ def apply_correction(
         factor = record.log2_factor
         in_log2 = replace(adjustment, shift=adjustment.shift * factor, coef=adjustment.coef * factor)
         adjusted, applied = result.shown(adjusted), replace(applied, adjustment=in_log2, log2_factor=1.0)
-    slots = record_slots(applied, design.layout.full_matrix())
+    slots = record_slots(applied, design.by_batch.matrix())
     slots["varm"] |= {f"{key_added}_{name}": None for name in COMBAT_ESTIMATES}
     return store(adata, copy=copy, layers={key_added: adjusted}, obsp={key_added: None}, **slots)
 
@@ -187,7 +187,7 @@ def _match_genes(adata: AnnData, fitted: AnnData, record: Record) -> tuple[Array
 def _check_request(record: Record, extension: Extension, n_genes: int) -> None:
     design = extension.design
     check_factor_fits(design)
-    size = 8 * n_genes * (design.layout.n_batches + len(design.coefficients))
+    size = 8 * n_genes * (design.by_batch.n_levels + len(design.coefficients))
     check_memory(6 * size, "The map of each batch and gene", "Keep only the genes that `fitted` has.")
     if (needed := [*extension.lacking, *extension.unknown]) and not record.all_samples:
         raise ValueError(
@@ -220,12 +220,12 @@ def _pooled(fitted: AnnData, record: Record) -> Array:
             "A new batch is moved to the level of all the samples of the correction, but `fitted` has lost samples "
             "or entries of varm since. Pass it whole."
         )
-    layer, layout, genes = get_matrix(fitted, record.key), record.design.layout, record.adjusted
-    sums = passes.read_moments(layer, layout, genes, fitted.var_names)
+    layer, linear, genes = get_matrix(fitted, record.key), record.design.by_batch, record.adjusted
+    sums = passes.read_moments(layer, linear, genes, fitted.var_names)
     record.verify(layer, sums, genes)
-    adjustment = record.adjustment.take(genes)
-    sums = adjustment.restore_sums(sums.take(genes), max(record.checksums.precision, precision_of(layer)))
+    adjustment = take_genes(record.adjustment, genes)
+    sums = adjustment.restore_sums(take_genes(sums, genes), max(record.checksums.precision, storage_precision(layer)))
     means, squares = sums.batch_means(adjustment.coef), sums.residual_ss(adjustment.coef)
     if record.combat is None:  # two-way ANOVA weighs the batches equally, and leaves variances alone
         return scatter(np.vstack([means.mean(axis=0), np.full(sums.n_genes, np.nan)]), genes)
-    return scatter(np.vstack(pool(means, squares, sums.count, layout.sizes, record.combat.reference)), genes)
+    return scatter(np.vstack(pool(means, squares, sums.count, linear.sizes, record.combat.reference)), genes)

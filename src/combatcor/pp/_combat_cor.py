@@ -8,10 +8,10 @@ from anndata import AnnData
 from numpy.typing import ArrayLike
 
 from .._core.correction.combat import CombatOptions
+from .._engine.correction import combat_options
 from .._limits import MAX_NONPARAMETRIC_GENES
-from .._matrix.tiles import one_blas_thread
+from .._matrix.jobs import one_blas_thread
 from .._messages import check_option
-from .._workflow.fits.correction import combat_options
 from ._correction import Correction, prepare
 
 

@@ -14,7 +14,7 @@ from .._design.formula import as_stored
 from .._limits import check_memory
 from .._matrix.access import Matrix, describe, get_matrix
 from .._matrix.counts import read_counts
-from .._matrix.tiles import one_blas_thread
+from .._matrix.jobs import one_blas_thread
 from .._messages import listing, logger, progress, warn
 from .._store.adjusted_counts import KIND, adjusted_counts_key, adjusted_counts_slots
 from .._store.slots import check_target, store
@@ -97,12 +97,12 @@ def combat_seq(
     _check_batches(batch)
     _check_memory(adata, design)
     counts = np.rint(read_counts(adata, layer))
-    genes = core.seen_in_every_batch(counts, design.layout)
+    genes = core.seen_in_every_batch(counts, design.by_batch)
     _check_counts(adata, counts, genes, layer)
     if (earlier := adjusted_counts_key(adata, matrix, layer)) is not None:
         warn(f"{describe(layer)} is already adjusted, by the correction in uns[{earlier!r}]. Correct raw counts once.")
 
-    result = core.combat_seq(counts, design.layout, genes, reference, progress)
+    result = core.combat_seq(counts, design.by_batch, genes, reference, progress)
     _report(adata, result, genes, key_added)
     params = {
         "function": "combat_seq",
@@ -126,7 +126,7 @@ def _check_batches(batch: Column) -> None:
 def _check_memory(adata: AnnData, design: Design) -> None:
     """Allow for the counts, their adjustment and a sparse copy of it, the estimates, and the design's products."""
     (n, n_genes), p = adata.shape, len(design.coefficients)
-    size = 8 * (5 * n * n_genes + (6 * design.layout.n_batches + p) * n_genes + 2 * (n + 256) * p * p)
+    size = 8 * (5 * n * n_genes + (6 * design.by_batch.n_levels + p) * n_genes + 2 * (n + 256) * p * p)
     check_memory(size, "ComBat-seq, which works on dense counts,", "Aggregate cells with `pp.pseudobulk` first.")
 
 

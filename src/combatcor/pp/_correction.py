@@ -10,15 +10,16 @@ import numpy as np
 from anndata import AnnData
 
 from .._core.arrays import Array
-from .._core.correction.adjustment import scatter
 from .._core.correction.combat import CombatOptions
 from .._core.correction.sigma import dense_sigma
-from .._core.layout import Layout
-from .._core.moments import Moments
+from .._core.linear.model import LinearModel
+from .._core.linear.moments import Moments
+from .._core.tiles import scatter, take_genes
 from .._design.columns import read_mask
 from .._design.design import Design, batch_design, build_design
 from .._design.extension import Extension, extend
 from .._design.formula import Covariates, as_stored
+from .._engine.correction import fit_correction, sigma_core_of
 from .._limits import MAX_DENSE_SAMPLES, check_memory
 from .._matrix import passes
 from .._matrix.access import Matrix, get_matrix
@@ -27,7 +28,6 @@ from .._store import inspection
 from .._store.integrity import Checksums
 from .._store.record import Record, record_slots
 from .._store.slots import check_target, store
-from .._workflow.fits.correction import fit_correction, sigma_core_of
 from ._other_samples import adjust_others
 
 #: What ComBat stores in ``varm`` beside the adjustment itself.
@@ -53,13 +53,13 @@ class Correction:
 
     def read_moments(self) -> Moments:
         """Sum the samples that the correction is fitted on."""
-        layout, names = self.design.layout, self.adata.var_names
+        linear, names = self.design.by_batch, self.adata.var_names
         if self.training is None or self.extension is None:
-            return passes.read_moments(self.matrix, layout, self.genes, names)
+            return passes.read_moments(self.matrix, linear, self.genes, names)
         # The others go into a batch of their own, which is then dropped. So no matrix is ever subset.
-        everyone, last = self.extension.design.layout, layout.n_batches
-        layout = Layout(np.where(self.training, everyone.codes, last), last + 1, everyone.columns, layout.x_scale)
-        sums = passes.read_moments(self.matrix, layout, self.genes, names)
+        everyone, last = self.extension.design.by_batch, linear.n_levels
+        linear = LinearModel(np.where(self.training, everyone.codes, last), last + 1, everyone.columns, linear.x_scale)
+        sums = passes.read_moments(self.matrix, linear, self.genes, names)
         return replace(sums, **{f.name: getattr(sums, f.name)[:last] for f in fields(sums) if f.name != "x_scale"})
 
     def run(self, options: CombatOptions | None, params: Mapping[str, Any]) -> AnnData | None:
@@ -74,11 +74,11 @@ class Correction:
             core = sigma_core_of(design, params["zeta"], options)
         else:
             design, core = self.extension.design, np.empty((0, 0))
-            moments = passes.read_moments(self.matrix, design.layout, self.genes, self.adata.var_names)
-            adjustment, notes = adjust_others(self.extension, adjustment, pooled, moments.take(fitted), options)
+            moments = passes.read_moments(self.matrix, design.by_batch, self.genes, self.adata.var_names)
+            adjustment, notes = adjust_others(self.extension, adjustment, pooled, take_genes(moments, fitted), options)
             params |= notes
         adjustment = adjustment.expand(fitted)
-        layer, row_sums = passes.write_adjusted(self.matrix, design.layout, adjustment)
+        layer, row_sums = passes.write_adjusted(self.matrix, design.by_batch, adjustment)
         record = Record(
             key=self.key,
             params=params,
@@ -93,7 +93,7 @@ class Correction:
             pooled=None if pooled is None else scatter(pooled, fitted),
             training=self.training,
         )
-        factor = design.layout.full_matrix()
+        factor = design.by_batch.matrix()
         details = {}
         if combat is not None and self.design.batch is not None:
             priors = dict(zip(("gamma_bar", "tau2", "a", "b"), combat.priors.T, strict=True))
@@ -106,7 +106,7 @@ class Correction:
 
 
 def check_factor_fits(design: Design) -> None:
-    size = 8 * len(design.matrix) * (design.layout.n_batches + len(design.coefficients))
+    size = 8 * len(design.matrix) * (design.by_batch.n_levels + len(design.coefficients))
     check_memory(size, "Σ in low-rank form", "Use fewer batches, or aggregate cells with `pp.pseudobulk`.")
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,26 +10,31 @@ import pandas as pd
 from anndata import AnnData
 
 from .._core.arrays import Array
-from .._core.correction.adjustment import Adjustment, scatter
+from .._core.correction.adjustment import Adjustment
 from .._core.correction.combat import can_fit, pool
-from .._core.models.linear import within_batches
+from .._core.linear.equations import within_batches
+from .._core.tiles import scatter, take_genes
+from .._engine.correction import default_options
+from .._engine.methods import METHODS
+from .._engine.reopen import library_sizes, stored_counts, stored_logs
+from .._engine.scales import count_logs, to_logs
 from .._limits import check_memory
 from .._matrix.access import Matrix, load
 from .._matrix.counts import check_counts
 from .._matrix.scale import look_at, settle_kind
 from .._matrix.values import Values
 from .._messages import collected_warnings, warn
-from .._methods import METHODS
 from .._store.integrity import Checksums
 from .._store.record import Record
 from .._store.studies import StoredStudy, read_studies, shown_scale
-from .._workflow.fits.correction import default_recipe
-from .._workflow.values import prepare
 
 
 @dataclass(frozen=True)
 class FittedResult:
     stored: StoredStudy
+    #: The positions in the record of the tested genes that ``fitted`` has, in its order; and their logs, unadjusted.
+    genes: Array
+    logs: Array
 
     @classmethod
     def open(cls, fitted: AnnData, key: str) -> FittedResult:
@@ -41,27 +45,16 @@ class FittedResult:
             )
         if (stored.rows < 0).any():
             raise ValueError("`fitted` has lost samples since the test, and they all set its scale. Pass it whole.")
-        return cls(stored)
-
-    @cached_property
-    def _genes(self) -> Array:
-        """The positions in the record of the tested genes that ``fitted`` has, in its order."""
-        columns = self.stored.columns
-        genes = np.flatnonzero((columns >= 0) & ~np.isnan(self.stored.record.means))
-        return genes[np.argsort(columns[genes])]
-
-    @cached_property
-    def _logs(self) -> Array:
-        """Those genes' values before the adjustment."""
-        n_samples = len(self.stored.rows)
-        check_memory(5 * 8 * n_samples * len(self._genes), "The values of `fitted`", "Keep fewer of its genes.")
-        return self.stored.values(np.arange(n_samples), self._genes)[0]
+        genes = np.flatnonzero((stored.columns >= 0) & ~np.isnan(stored.record.means))
+        genes = genes[np.argsort(stored.columns[genes])]
+        check_memory(5 * 8 * len(stored.rows) * len(genes), "The values of `fitted`", "Keep fewer of its genes.")
+        return cls(stored, genes, stored_logs(stored, genes))
 
     def as_record(self) -> Record:
         """Give the stored map, with what a new batch also needs: the covariates' effects and the level to move to."""
         stored, study = self.stored, self.stored.record
-        design, known = study.design, study.adjustment.take(self._genes)
-        sums = Values.of(self._logs, study.genes[self._genes]).sums(design.layout)
+        design, known = study.design, take_genes(study.adjustment, self.genes)
+        sums = Values.of(self.logs, study.genes[self.genes]).sums(design.by_batch)
         fit = within_batches(sums)
         coef = np.vstack([known.coef[: design.n_nuisance], np.nan_to_num(fit.coef[design.n_nuisance :])])
         means, seen = sums.batch_means(coef), np.broadcast_to(sums.count > 0, known.shift.shape)
@@ -69,18 +62,18 @@ class FittedResult:
         pooled = np.vstack([level, np.full(len(level), np.nan)])
         params: dict[str, Any] = {"function": "de", "layer": stored.params["layer"]}
         with collected_warnings():  # the test has given them
-            combat = default_recipe(design, METHODS[study.params["method"]].correction).combat
+            combat = default_options(design, METHODS[study.params["method"]].correction).combat
         if combat is not None:
             genes = can_fit(sums, fit, combat)
-            own = sums.take(genes)
+            fitted_sums = take_genes(sums, genes)
             pooled[:, genes] = pool(
-                means[:, genes], own.residual_ss(coef[:, genes]), own.count, design.layout.sizes, None
+                means[:, genes], fitted_sums.residual_ss(coef[:, genes]), fitted_sums.count, design.by_batch.sizes, None
             )
             params |= {"function": "combat_cor", "mean_only": combat.mean_only, "prior": "parametric"}
         if n_hidden := int(study.params.get("n_hidden", 0)):
             warn("The hidden factors are known for the tested samples only, so their effects stay in these values.")
             design, coef = design.keep(np.arange(len(coef)) >= n_hidden), coef[n_hidden:]
-        adjusted = np.isin(np.arange(stored.holder.n_vars), stored.columns[self._genes])
+        adjusted = np.isin(np.arange(stored.holder.n_vars), stored.columns[self.genes])
         return Record(
             key=stored.key,
             params=params,
@@ -107,10 +100,10 @@ class FittedResult:
         """Take logs as the test did. ``genes`` masks those that were tested, at these ``positions`` in ``fitted``."""
         kind = settle_kind(matrix, layer, self.stored.params["values"])
         if kind not in ("counts", "intensity"):
-            return prepare.to_logs(matrix, kind, adata.obs_names, adata.var_names, layer)
-        tested = self._logs[:, np.searchsorted(self.stored.columns[self._genes], positions)]
+            return to_logs(matrix, kind, adata.obs_names, adata.var_names, layer)
+        matched = np.searchsorted(self.stored.columns[self.genes], positions)
         if kind == "intensity":
-            logs = prepare.to_logs(matrix, kind, adata.obs_names, adata.var_names, layer)
+            logs, tested = to_logs(matrix, kind, adata.obs_names, adata.var_names, layer), self.logs[:, matched]
             if self.stored.record.params.get("centred"):
                 new = pd.DataFrame(logs[:, genes], index=adata.obs_names)
                 return logs - _levels_like(new, pd.DataFrame(tested, index=self.stored.record.samples))[:, None]
@@ -119,10 +112,10 @@ class FittedResult:
         counts = load(matrix, "Adjust fewer samples at a time.")
         check_counts(counts, adata.obs_names, adata.var_names, layer)
         study = self.stored.record
-        recorded, voom = study.quality["effective_size"].to_numpy(), METHODS[study.params["method"]].weights == "values"
-        old = pd.DataFrame(prepare.counts_of(tested, recorded, voom=voom), index=study.samples)
+        recorded, voom = library_sizes(self.stored), METHODS[study.params["method"]].weights == "values"
+        old = pd.DataFrame(stored_counts(self.stored, self.genes[matched]), index=study.samples)
         sizes = _sizes_like(pd.DataFrame(counts[:, genes], index=adata.obs_names), old, recorded)
-        return prepare.count_logs(counts, sizes, voom=voom, mean_size=recorded.mean())
+        return count_logs(counts, sizes, voom=voom, mean_size=recorded.mean())
 
     def shown(self, logs: Matrix) -> Matrix:
         return shown_scale(logs, self.stored.params["values"], self.stored.params["log2_factor"])

@@ -9,15 +9,15 @@ from numpy.typing import ArrayLike
 
 from .._design.formula import as_names, as_stored, join_covariates
 from .._design.hypothesis import Hypothesis
+from .._engine.build import build_model
+from .._engine.hidden import KIND, find_hidden_factors
+from .._engine.inputs import read_input
+from .._engine.normalise import filter_genes, normalise
+from .._engine.request import Request, check_factor_count
 from .._matrix.access import check_adata
-from .._matrix.tiles import one_blas_thread
+from .._matrix.jobs import one_blas_thread
 from .._messages import collected_warnings
 from .._store.slots import check_target, new_entry, store
-from .._workflow.fits.hidden import KIND, find_hidden
-from .._workflow.inputs import open_input
-from .._workflow.model import plan_model
-from .._workflow.request import Request, check_factor_count
-from .._workflow.route import open_study
 
 
 def hidden_factors(
@@ -91,15 +91,16 @@ def hidden_factors(
     request = Request(names[0], joint=True, covariates=terms, controls=controls, weights=weights)
     method = request.choose_method()
     with collected_warnings(pass_on=True), one_blas_thread():
-        data = open_input(adata, request, values="auto", layer=layer)
-        known = plan_model(data.sheet, request, method).design.coefficients
+        data = read_input(adata, request, "auto", layer=layer)
+        known = build_model(data, request).design.coefficients
         batch = next((c.column for c in known if c.level and c.column and c.column not in names), None)
-        request = replace(request, batch_key=batch)
-        plans = [plan_model(data.sheet, replace(request, groupby=name), method) for name in names]
-        tested = Hypothesis([comparison for plan in plans for comparison in plan.hypothesis.comparisons], joint=True)
-        scaled = open_study(data, request, method, replace(plans[0], hypothesis=tested))
-        found = find_hidden(scaled.study, n_factors, scaled.controls, rng=rng, argument="n_factors")
+        models = [build_model(data, replace(request, batch_key=batch, groupby=name)) for name in names]
+        tested = Hypothesis([comparison for model in models for comparison in model.hypothesis.comparisons], joint=True)
+        model = replace(models[0], hypothesis=tested)
+        data = filter_genes(data, model, method, request.min_count)
+        response = normalise(data, model, method)
+        hidden = find_hidden_factors(model, response, n_factors, data.tested_controls, rng=rng, argument="n_factors")
     params = {"groupby": names, "covariates": as_stored(covariates), "layer": layer, "weights": weights}
-    params |= {"n_factors": len(found.shares), "controls": controls is not None}  # type: ignore[dict-item]
-    entry = new_entry(KIND, shares=found.shares, correlations=found.leans, params=params)
-    return store(adata, copy=copy, obsm={key_added: found.values}, uns={key_added: entry})
+    params |= {"n_factors": len(hidden.shares), "controls": controls is not None}  # type: ignore[dict-item]
+    entry = new_entry(KIND, shares=hidden.shares, correlations=hidden.correlation_with_design, params=params)
+    return store(adata, copy=copy, obsm={key_added: hidden.values}, uns={key_added: entry})

@@ -8,10 +8,10 @@ from .._core.arrays import Array
 from .._core.correction.adjustment import Adjustment
 from .._core.correction.combat import MIN_GENES, CombatOptions
 from .._core.correction.new_batches import TooFewGenesError, with_new_batches
-from .._core.moments import Moments
+from .._core.linear.moments import Moments
 from .._design.extension import Extension
+from .._engine.correction import NOT_CONVERGED
 from .._messages import listing, logger, progress, warn
-from .._workflow.fits.correction import NOT_CONVERGED
 
 
 def adjust_others(
@@ -37,7 +37,7 @@ def adjust_others(
 
 
 def _describe_new_batches(extension: Extension, first: int, *, shrunk: bool) -> None:
-    batch, sizes = extension.design.batch, extension.design.layout.sizes
+    batch, sizes = extension.design.batch, extension.design.by_batch.sizes
     assert batch is not None
     logger.info("The batches %s are new, and are estimated from their own samples.", listing(batch.levels[first:]))
     if lone := [batch.levels[b] for b in range(first, len(sizes)) if sizes[b] == 1]:

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 from anndata import AnnData
 
+from .._engine.pseudobulk.aggregation import aggregate
 from .._matrix.access import get_matrix, source_of
 from .._store.adjusted_counts import warn_if_adjusted_counts
-from .._workflow.values.aggregation import aggregate
 
 
 def pseudobulk(

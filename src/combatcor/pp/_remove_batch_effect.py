@@ -6,7 +6,7 @@ from anndata import AnnData
 from numpy.typing import ArrayLike
 
 from .._design.formula import as_names
-from .._matrix.tiles import one_blas_thread
+from .._matrix.jobs import one_blas_thread
 from ._correction import prepare
 
 

@@ -78,6 +78,6 @@ def voom(
     if too_sparse(counts):
         warn("Many genes have almost no counts, which makes voom's weights unstable. Run `pp.filter_by_expr` first.")
     library = libraries(counts, adata.obs_names, normalization)
-    values, weights, _ = voom_weights(counts, library["effective_size"].to_numpy(), design.layout)
+    values, weights, _ = voom_weights(counts, library["effective_size"].to_numpy(), design.by_batch)
     layers = {key_added: values, f"{key_added}_weights": weights}
     return store(adata, copy=copy, layers=layers, obsm={f"{key_added}_library": library})

@@ -5,12 +5,12 @@ from typing import Any
 
 from anndata import AnnData
 
+from .._engine.methods import METHODS
 from .._matrix.access import check_adata
-from .._methods import METHODS
 from .._store.adjusted_counts import KIND as ADJUSTED_COUNTS
-from .._store.choice import study_key
+from .._store.choice import resolve_key
 from .._store.slots import keys_of, read_entry
-from .._store.studies import StudyRecord, read_studies
+from .._store.studies import StudyRecord, has_studies, read_studies
 from ..pl._units import threshold_claim
 from ._account import left_out, log_unit
 from ._gene_sets import set_sentences
@@ -52,7 +52,7 @@ def methods(adata: AnnData, key: str | None = None) -> str:
 
 def report_key(adata: AnnData, key: str | None) -> str:
     """Programs may pass "de" for the only result."""
-    return study_key(adata, None if key == "de" and key not in adata.uns else key)
+    return resolve_key(adata, None if key == "de" and key not in adata.uns else key, has_studies)
 
 
 def paragraph(adata: AnnData, key: str, entry: Mapping[str, Any], records: Sequence[StudyRecord]) -> str:

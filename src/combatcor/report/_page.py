@@ -11,7 +11,7 @@ from typing import Any
 
 from anndata import AnnData
 
-from .._methods import METHODS
+from .._engine.methods import METHODS
 from .._store.adjusted_counts import KIND as ADJUSTED_COUNTS
 from .._store.slots import keys_of, read_entry
 from .._store.studies import read_studies

@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 import psutil
 
-from .._core.arrays import slices
+from .._core.tiles import slices
 
 #: Excel's limits: the rows of a tab, the characters of a cell and of a tab's name, and the points of a row's height.
 MOST_ROWS, MOST_CHARACTERS, _LONGEST_NAME, _HIGHEST_ROW = 1_048_576, 32_767, 31, 409

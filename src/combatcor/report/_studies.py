@@ -11,8 +11,8 @@ from anndata import AnnData
 
 from .._core.arrays import Array
 from .._design.columns import Column, cross_table, in_memory
+from .._engine.methods import METHODS
 from .._messages import collected_warnings
-from .._methods import METHODS
 from ..pl._hidden_factors import explained
 from ..pl._sigma import study_sigma
 from ..pl._view import MOST_SHOWN, View, components

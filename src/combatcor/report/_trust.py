@@ -9,11 +9,11 @@ from typing import Any
 
 from anndata import AnnData
 
+from .._engine.diagnosis.study import diagnoses_of
+from .._engine.methods import METHODS
+from .._engine.pseudobulk.cell_types import ALL_CELLS
 from .._messages import merged_by_cell_type
-from .._methods import METHODS
 from .._store.studies import StudyRecord
-from .._workflow.cell_types import ALL_CELLS
-from .._workflow.checks.diagnosis import diagnoses_of
 from ..pl._units import threshold_of
 from ._words import counted
 
@@ -134,8 +134,8 @@ def in_groups(notes: Sequence[Note]) -> list[list[Note]]:
 
 def can_be_examined(record: StudyRecord) -> bool:
     """Whether there were enough genes and residuals for the checks of the samples."""
-    layout = record.design.layout
-    return len(record.genes) >= 100 and len(record.samples) - layout.n_batches - layout.columns.shape[1] >= 4
+    linear = record.design.by_batch
+    return len(record.genes) >= 100 and len(record.samples) - linear.n_levels - linear.columns.shape[1] >= 4
 
 
 def level_of(notes: Sequence[Note], cell_type: str | None = None) -> Level:

@@ -8,7 +8,7 @@ from anndata import AnnData
 
 from .._matrix.access import check_adata
 from .._messages import warn
-from .._store.choice import result_key
+from .._store.choice import resolve_key
 from ._methods import report_key
 from ._page import render
 from ._workbook import write_workbook
@@ -53,7 +53,7 @@ def write(adata: AnnData, path: str | PathLike[str], *, key: str | None = None, 
     with tempfile.TemporaryDirectory(dir=target.parent, prefix=".combatcor-") as scratch:
         draft = Path(scratch, "report")
         if suffix == ".xlsx":
-            write_workbook(adata, result_key(adata, key), draft)
+            write_workbook(adata, resolve_key(adata, key), draft)
         else:
             draft.write_text(render(adata, report_key(adata, key)), encoding="utf-8", newline="\n")
         draft.replace(target)

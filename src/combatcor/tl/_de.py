@@ -3,22 +3,17 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Literal
 
-import numpy as np
 from anndata import AnnData
 from numpy.typing import ArrayLike
 
-from .._core.arrays import Array
-from .._design.formula import formula_columns
-from .._limits import MAX_DENSE_SAMPLES
-from .._matrix.access import check_adata
-from .._messages import collected_warnings, option, warn
-from .._store.slots import check_target, keys_of, kind_of, store
-from .._store.studies import adjusted_layer
-from .._workflow.call import call_entry
-from .._workflow.inputs import open_input
-from .._workflow.outputs import de_entry, spread
-from .._workflow.request import Request
-from .._workflow.route import Result, analyse
+from .._engine.analysis import analyse
+from .._engine.call import call_entry
+from .._engine.inputs import read_input
+from .._engine.outputs import result_slots
+from .._engine.request import Request
+from .._matrix.access import check_adata, source_of
+from .._messages import collected_warnings
+from .._store.slots import check_target, store
 
 
 def de(
@@ -187,51 +182,7 @@ def de(
     request = Request.of(arguments)
     request.choose_method()
     with collected_warnings(pass_on=True) as messages:
-        data = open_input(
-            adata,
-            request,
-            values=values,
-            log_base=log_base,
-            layer=layer,
-            use_raw=use_raw,
-            mask_obs=mask_obs,
-            gene_symbols=gene_symbols,
-        )
+        data = read_input(adata, request, values, log_base, source_of(layer, use_raw), mask_obs, gene_symbols)
         result = analyse(data, request)
-        if layer == adjusted_layer(key_added):
-            warn(
-                f"This test replaces its own input, layers[{layer!r}], so it cannot be repeated. "
-                f"Choose another {option('key_added')} to keep that."
-            )
-        obsm = _hidden_slot(adata, key_added, request, result)
-    params = {"function": "de", **request.params(), "layer": layer, "use_raw": bool(use_raw), **result.params}
-    params |= {"log_base": data.log_base.base, "log_base_origin": data.log_base.origin}
-    masked = adata.obs_names.delete(data.rows).tolist()
-    entry = de_entry(result.table, params, [result.record], messages, call_entry(de, arguments), masked_samples=masked)
-    adjusted, sigma = spread(result.adjusted, data.rows, data.var.index, adata), None
-    if result.sigma is not None and adata.n_obs <= MAX_DENSE_SAMPLES:
-        sigma = np.eye(adata.n_obs)
-        sigma[np.ix_(data.rows, data.rows)] = result.sigma
-    obsp = {key_added: sigma} if sigma is not None or key_added in keys_of(adata, "test") else {}  # ours, or stale
-    layers = {adjusted_layer(key_added): adjusted}
-    return store(adata, copy=copy, layers=layers, obsm=obsm, obsp=obsp, uns={key_added: entry})
-
-
-def _hidden_slot(adata: AnnData, key: str, request: Request, result: Result) -> dict[str, Array | None]:
-    """Give what to write to ``obsm``. An earlier run's factors go, but never the input of a test."""
-    name, n_hidden = f"{key}_hidden", result.params.get("n_hidden")
-    if name in adata.obsm and name in formula_columns(request.covariates):
-        if n_hidden:
-            warn(
-                f"obsm[{name!r}] is a covariate of this test, so it stays, and the new hidden factors are not stored "
-                f"there. Choose another {option('key_added')} to get them."
-            )
-        return {}
-    if n_hidden:
-        factors = np.full((adata.n_obs, n_hidden), np.nan)
-        factors[result.record.sample_positions] = result.record.design.matrix[:, :n_hidden]
-        return {name: factors}
-    ours = kind_of(earlier := adata.uns.get(key)) and earlier["params"].get("n_hidden")
-    others = (adata.uns[other]["params"].get("covariates") for other in keys_of(adata, "test") if other != key)
-    in_use = any(name in str(covariates) for covariates in others)  # a list of names, or a formula
-    return {name: None} if ours and not in_use else {}
+        slots = result_slots(adata, key_added, request, data, result, messages, call_entry(de, arguments))
+    return store(adata, copy=copy, **slots)

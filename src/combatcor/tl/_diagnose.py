@@ -7,18 +7,20 @@ from anndata import AnnData
 
 from .._design.columns import in_memory
 from .._design.hypothesis import build_hypothesis
+from .._engine.checks.findings import examine, findings_table
+from .._engine.checks.study import open_study
+from .._engine.diagnosis.study import diagnose_stored, diagnose_study
+from .._engine.inputs import find_weights
+from .._engine.methods import DEFAULT, METHODS
+from .._engine.model import Model
+from .._engine.single_steps import recorded_source
 from .._limits import MAX_NONPARAMETRIC_GENES
 from .._matrix.access import check_adata
 from .._messages import DataError, check_number, merged_by_cell_type, progress, warn
-from .._methods import DEFAULT, METHODS
-from .._store.choice import study_key, tests_of_correction
+from .._store.choice import resolve_key, tests_of_correction
 from .._store.lineage import link_to
 from .._store.slots import check_target, new_entry, store
 from .._store.studies import StoredStudy, has_studies, read_studies
-from .._workflow.checks.diagnosis import diagnose_stored, diagnose_study
-from .._workflow.checks.findings import as_table, examine
-from .._workflow.sources import recorded_source
-from .._workflow.study import Study
 
 _MIN_SIMULATED = 100
 
@@ -85,15 +87,15 @@ def diagnose(
         studies = read_studies(adata, key)
         if groupby not in (None, tested := studies[0].params["groupby"]):
             raise ValueError(f"uns[{key!r}] is a test of {tested!r}, not of {groupby!r}. Leave out `groupby`.")
-        found, skipped = _of_studies(studies, int(n_genes), rng)
+        diagnoses, skipped = _of_studies(studies, int(n_genes), rng)
     else:
-        found, skipped = {"": _of_correction(adata, key, groupby, int(n_genes), rng)}, {}
-    first = next(iter(found.values()))
+        diagnoses, skipped = {"": _of_correction(adata, key, groupby, int(n_genes), rng)}, {}
+    first = next(iter(diagnoses.values()))
     groups, batches = first["design"]["names"]
     params = {"groupby": groups, "batch_key": batches, "key": key, "n_genes": int(n_genes), "zeta": first["used_zeta"]}
-    by_cell_type = {str(i): {"cell_type": label, **part} for i, (label, part) in enumerate(found.items())}
+    by_cell_type = {str(i): {"cell_type": label, **part} for i, (label, part) in enumerate(diagnoses.items())}
     undiagnosed = {"cell_types": list(skipped), "reasons": list(skipped.values())}
-    content = first if "" in found else {"cell_types": by_cell_type, "skipped": undiagnosed}
+    content = first if "" in diagnoses else {"cell_types": by_cell_type, "skipped": undiagnosed}
     source = link_to(adata, key)
     entry = new_entry("diagnosis", params=params, source=source, stamp=source["stamp"], **content)
     return store(adata, copy=copy, uns={key_added: entry})
@@ -101,26 +103,26 @@ def diagnose(
 
 def _of_studies(studies: list[StoredStudy], n_genes: int, rng: Any) -> tuple[dict[str, Any], dict[str, str]]:
     """Give the diagnoses by cell type, and the reason for each cell type that has none."""
-    found, skipped = {}, {}
+    diagnoses, skipped = {}, {}
     for stored in progress("Cell types")(studies):
         try:
-            found[stored.record.cell_type] = diagnose_stored(stored, n_genes, rng)
+            diagnoses[stored.record.cell_type] = diagnose_stored(stored, n_genes, rng)
         except DataError as error:
             if not stored.record.cell_type:
                 raise
             skipped[stored.record.cell_type] = str(error)
     reasons = " ".join(merged_by_cell_type(skipped.items()))
-    if not found:
+    if not diagnoses:
         raise ValueError(f"No cell type can be diagnosed. {reasons}")
     if skipped:
         warn(f"{len(skipped)} of {len(studies)} cell types cannot be diagnosed. {reasons}")
-    return found, skipped
+    return diagnoses, skipped
 
 
 def _target(adata: AnnData, key: str | None, groupby: str | None) -> str:
     if key is None and groupby is not None and "combat_cor" in adata.uns:
         return "combat_cor"
-    return study_key(adata, key, otherwise="combat_cor")
+    return resolve_key(adata, key, has_studies, otherwise="combat_cor")
 
 
 def _of_correction(adata: AnnData, key: str, groupby: str | None, n_genes: int, rng: Any) -> dict[str, Any]:
@@ -135,16 +137,15 @@ def _of_correction(adata: AnnData, key: str, groupby: str | None, n_genes: int, 
         raise ValueError(
             f"The limit of the non-parametric prior is {MAX_NONPARAMETRIC_GENES:,} genes. Lower `n_genes`."
         )
-    own = design.main_effect(groupby)
-    hypothesis = build_hypothesis(design, groupby, joint=len(own) > 1 and not design.coefficients[own[0]].level)
+    columns = design.main_effect(groupby)
+    hypothesis = build_hypothesis(design, groupby, joint=len(columns) > 1 and not design.coefficients[columns[0]].level)
     tests = [adata.uns[name]["params"] for name in tests_of_correction(adata, key)]
     ran: Any = next((p for p in reversed(tests) if p["groupby"] == groupby), {})
     method = METHODS[ran.get("method", DEFAULT.name)]
-    values = source.values(record.adjusted, ran.get("weights"))
-    corrected = source.corrected(values)
-    assert corrected is not None
     moderate, equal_var = bool(ran.get("moderate", True)), bool(ran.get("equal_var", not method.group_variances))
-    study = Study(design, hypothesis, values, method, adata.obs_names, moderate=moderate, equal_var=equal_var)
-    source.verify(study)
-    findings = as_table(examine(study, in_memory(adata.obs)))
-    return diagnose_study(study, findings, n_genes, rng, recipe=corrected.recipe)
+    model = Model(design, hypothesis, adata.obs_names, (), moderate, equal_var)
+    weights = None if ran.get("weights") is None else find_weights(adata, ran["weights"])
+    response = source.read(model, record.adjusted, weights, corrected=True)[0]
+    assert response.correction is not None
+    findings = findings_table(examine(open_study(model, method, response), in_memory(adata.obs)))
+    return diagnose_study(model, method, response, findings, n_genes, rng, options=response.correction.options)

@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from .._engine.gene_sets.analysis import analyse_sets
 from .._matrix.access import check_adata
 from .._messages import check_number, collected_warnings, option
-from .._store.choice import study_key
+from .._store.choice import resolve_key
 from .._store.gene_sets import KIND, default_key
 from .._store.lineage import link_to
 from .._store.slots import check_target, new_entry, read_entry, store
-from .._store.studies import read_studies
-from .._workflow.gene_sets.route import analyse_sets
+from .._store.studies import has_studies, read_studies
 from ..io._gene_sets import open_sets
 
 
@@ -75,7 +75,7 @@ def gene_sets(
     0  glucocorticoid targets        up
     """
     check_adata(adata)
-    key = study_key(adata, key)
+    key = resolve_key(adata, key, has_studies)
     key_added = default_key(key) if key_added is None else key_added
     check_target(adata, key_added, KIND, copy=copy)
     if check_number("min_size", min_size) > check_number("max_size", max_size):

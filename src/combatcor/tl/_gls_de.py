@@ -6,23 +6,24 @@ from typing import Literal
 from anndata import AnnData
 from numpy.typing import ArrayLike
 
-from .._core.models.gls import naive_fit
-from .._core.moments import design_moments
+from .._core.linear.equations import fit_design
+from .._core.linear.gls import naive_fit
+from .._core.linear.moments import design_moments
 from .._design.columns import read_mask
 from .._design.formula import Covariates, as_names, as_stored
 from .._design.hypothesis import Hypothesis, build_hypothesis
+from .._engine.inputs import find_weights
+from .._engine.methods import METHODS
+from .._engine.methods.base import Method
+from .._engine.model import Model
+from .._engine.request import check_options
+from .._engine.single_steps import Source, plain_source, recorded_source, run_single_step
 from .._matrix.access import check_adata
-from .._matrix.tiles import one_blas_thread
+from .._matrix.jobs import one_blas_thread
 from .._messages import check_option
-from .._methods import METHODS, Method
 from .._store.covariance import edited_precision, read_sigma
 from .._store.results import result_entry
 from .._store.slots import check_target, store
-from .._workflow.checks.findings import quick_group_variance, tell_warnings
-from .._workflow.request import check_options, equal_variances, moderates
-from .._workflow.route import run_test
-from .._workflow.sources import Source, plain_source, recorded_source
-from .._workflow.study import Study
 
 
 @one_blas_thread()
@@ -137,22 +138,11 @@ def gls_de(
         precision = edited_precision(adata, record)
 
     restores = record is not None and row.correction is None
-    values = source.values(wanted if restores or source.adjusted is None else wanted & source.adjusted, weights)
-    study = Study(
-        source.design,
-        hypothesis,
-        values,
-        row,
-        adata.obs_names,
-        moderate=moderates(row, moderate, counts=False),
-        equal_var=equal_variances(row, equal_var),
-        corrected=source.corrected(values) if row.correction else None,
-        precision=precision,
-    )
-    source.verify(study)
-    _, table, found = run_test(study, source.log2_factor, wanted)
-    if not row.group_variances and precision is None:
-        tell_warnings(quick_group_variance(study))
+    genes = wanted if restores or source.adjusted is None else wanted & source.adjusted
+    options = row.moderates(moderate, counts=False), row.equal_variances(equal_var)
+    model = Model(source.design, hypothesis, adata.obs_names, (), *options, precision=precision)
+    precisions = None if weights is None else find_weights(adata, weights)
+    _, table, fitted = run_single_step(source, model, row, genes, wanted, precisions)
     params = {
         "function": "gls_de",
         "groupby": groupby,
@@ -161,7 +151,7 @@ def gls_de(
         "key": key if record else None,
         "layer": key if record else layer,
         "covariates": as_stored(covariates),
-        **found,
+        **fitted,
     }
     return store(adata, copy=copy, uns={key_added: result_entry(table, params)})
 
@@ -210,5 +200,9 @@ def _check_design(source: Source, hypothesis: Hypothesis, method: Method) -> Non
                 "Nygaard's test needs all the samples of the correction, and this is a subset. "
                 f"{record.rerun} Or use `method='one_step'`."
             )
-    fit = naive_fit(design_moments(design.layout), design.n_nuisance) if method.ignores_batch else design.fit
+    fit = (
+        naive_fit(design_moments(design.by_batch), design.n_nuisance)
+        if method.ignores_batch
+        else fit_design(design.by_batch)
+    )
     hypothesis.check_estimable(fit)

@@ -2,6 +2,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from numbers import Real
 from typing import Literal
 
@@ -11,17 +12,15 @@ from numpy.typing import ArrayLike
 from .._design.columns import read_column, read_mask, read_weights
 from .._design.formula import as_stored
 from .._design.hypothesis import build_hypothesis
+from .._engine.methods import PB_TESTS
+from .._engine.methods.pb import check_pb_size, fit_pb
+from .._engine.model import Model
+from .._engine.single_steps import plain_source, run_single_step
 from .._matrix.access import check_adata
 from .._messages import check_number, check_option
-from .._methods import PB_TESTS
 from .._store.covariance import read_sigma
 from .._store.results import result_entry
 from .._store.slots import check_target, store
-from .._workflow.checks.findings import quick_group_variance, tell_warnings
-from .._workflow.fits.pb import check_size
-from .._workflow.route import run_test
-from .._workflow.sources import plain_source
-from .._workflow.study import Study
 
 
 def pb_test(
@@ -99,7 +98,7 @@ def pb_test(
     rho: 0.5, paired: 40, unpaired: 10
     """
     check_adata(adata)
-    check_size(adata.n_obs)
+    check_pb_size(adata.n_obs)
     _check_options(subject_key, weights, rho, sigma_key, test, df)
     check_target(adata, key_added, "test", copy=copy)
     wanted = read_mask(adata, mask_var)
@@ -107,22 +106,13 @@ def pb_test(
     hypothesis = build_hypothesis(source.design, groupby, reference=reference)
     if reference is None:
         source.warn_about_baseline(groupby)
-    values = source.values(wanted if source.adjusted is None else wanted & source.adjusted)
+    genes = wanted if source.adjusted is None else wanted & source.adjusted
     sigma, precision = (None, None) if sigma_key is None else read_sigma(adata, sigma_key)
-    study = Study(
-        source.design,
-        hypothesis,
-        values if weights is None else replace(values, weights=read_weights(adata, weights)),
-        PB_TESTS[test],
-        adata.obs_names,
-        subjects=() if subject_key is None else (read_column(adata, subject_key, categorical=True),),
-        sigma=sigma,
-        precision=precision,
-        settings={"rho": rho, "df": df},
-    )
-    fitted, table, found = run_test(study, source.log2_factor, wanted)
-    if sigma is None:
-        tell_warnings(quick_group_variance(study))
+    precisions = None if weights is None else read_weights(adata, weights)
+    subjects = () if subject_key is None else (read_column(adata, subject_key, categorical=True),)
+    model = Model(source.design, hypothesis, adata.obs_names, subjects, sigma=sigma, precision=precision)
+    method = replace(PB_TESTS[test], fit=partial(fit_pb, ranks=test == "wilcoxon", rho=rho, df=df))
+    fit, table, fitted = run_single_step(source, model, method, genes, wanted, precisions)
     params = {
         "function": "pb_test",
         "groupby": groupby,
@@ -131,9 +121,9 @@ def pb_test(
         "weights": weights,
         "sigma_key": sigma_key,
         "layer": layer,
-        **found,
+        **fitted,
     }
-    return store(adata, copy=copy, obsp={key_added: fitted.sigma}, uns={key_added: result_entry(table, params)})
+    return store(adata, copy=copy, obsp={key_added: fit.sigma}, uns={key_added: result_entry(table, params)})
 
 
 def _check_options(

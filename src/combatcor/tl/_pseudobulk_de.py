@@ -11,18 +11,18 @@ from numpy.typing import ArrayLike
 
 from .._design.columns import factorize, read_mask, series
 from .._design.formula import as_names, formula_columns
+from .._engine.call import call_entry
+from .._engine.inputs import read_controls, read_sums
+from .._engine.outputs import de_entry
+from .._engine.pseudobulk.across_types import absent_types, compared_column, with_sample_as_subject
+from .._engine.pseudobulk.aggregation import aggregate
+from .._engine.pseudobulk.cell_types import analyse_cell_types
+from .._engine.request import Request
 from .._matrix.access import check_adata, get_matrix, source_of
 from .._messages import collected_warnings
 from .._store.adjusted_counts import refuse_adjusted_counts
 from .._store.results import join_tables
 from .._store.slots import check_target, storable, store
-from .._workflow.across_types import absent_types, compared_column, with_sample_as_subject
-from .._workflow.call import call_entry
-from .._workflow.cell_types import analyse_cell_types
-from .._workflow.inputs import open_sums, read_controls
-from .._workflow.outputs import de_entry
-from .._workflow.request import Request
-from .._workflow.values.aggregation import aggregate
 
 
 def pseudobulk_de(
@@ -127,24 +127,24 @@ def pseudobulk_de(
     with collected_warnings(pass_on=True) as messages:
         refuse_adjusted_counts(adata, get_matrix(adata, where := source_of(layer, use_raw)), where)
         source = {"layer": layer, "use_raw": use_raw, "min_cells": min_cells, "mask_obs": mask_obs}
-        bulk = aggregate(adata, sample_key, summed_by, constant=constant, **source)  # type: ignore[arg-type]
+        sums = aggregate(adata, sample_key, summed_by, constant=constant, **source)  # type: ignore[arg-type]
         labels = () if summed_by is None else factorize(series(adata, summed_by)[chosen])[1]
         absent = {}
         if compared is not None:
-            request = with_sample_as_subject(bulk, request, sample_keys)
-            absent = absent_types(bulk, compared, labels, min_cells)
-        data = replace(open_sums(bulk, request, gene_symbols), controls=read_controls(adata, bulk.var, controls))
+            request = with_sample_as_subject(sums, request, sample_keys)
+            absent = absent_types(sums, compared, labels, min_cells)
+        data = replace(read_sums(sums, request, gene_symbols), controls=read_controls(adata, sums.var, controls))
         results, skipped, warnings = analyse_cell_types(data, request, split_by, labels, min_cells)
 
-    adjusted = np.full(bulk.shape, np.nan)
+    adjusted = np.full(sums.shape, np.nan)
     for result in results.values():
         adjusted[result.record.sample_positions] = result.adjusted
-    first = next(iter(results.values())).params
+    first = {**next(iter(results.values())).record.params, "values": "counts"}
     shared = {name: first[name] for name in ("reference", "slope", "moderate", "equal_var", "values", "log2_factor")}
-    methods = {result.params["method"] for result in results.values()}
+    methods = {result.record.params["method"] for result in results.values()}
     shared["method"] = methods.pop() if len(methods) == 1 else request.choose_method().name
-    tested = [(label, result.params["method"], len(result.record.samples)) for label, result in results.items()]
-    params = {"function": "pseudobulk_de", **request.params(), **shared, **bulk.uns["pseudobulk"]["params"]}
+    tested = [(label, result.record.params["method"], len(result.record.samples)) for label, result in results.items()]
+    params = {"function": "pseudobulk_de", **request.params(), **shared, **sums.uns["pseudobulk"]["params"]}
     params |= {"cell_type_key": split_by, "compared_key": compared}
     entry = de_entry(
         join_tables({label: result.table for label, result in results.items()}, split_by is not None),
@@ -152,12 +152,12 @@ def pseudobulk_de(
         [replace(result.record, cell_type=label if split_by else "") for label, result in results.items()],
         messages,
         call_entry(pseudobulk_de, arguments),
-        masked_samples=bulk.uns["pseudobulk"]["masked_samples"],
+        masked_samples=sums.uns["pseudobulk"]["masked_samples"],
         cell_types=pd.DataFrame(tested, columns=["cell_type", "method", "n_samples"]),
         skipped=pd.DataFrame(list((absent | skipped).items()), columns=["cell_type", "reason"]).astype("category"),
         cell_type_warnings=pd.DataFrame(warnings, columns=["cell_type", "warning"]).astype("category"),
-        left_out=bulk.uns["pseudobulk"]["left_out"],
-        dropped_columns=bulk.uns["pseudobulk"]["dropped_columns"],
-        pseudobulk={"counts": bulk.X, "adjusted": adjusted, "obs": storable(bulk.obs), "var": storable(bulk.var)},
+        left_out=sums.uns["pseudobulk"]["left_out"],
+        dropped_columns=sums.uns["pseudobulk"]["dropped_columns"],
+        pseudobulk={"counts": sums.X, "adjusted": adjusted, "obs": storable(sums.obs), "var": storable(sums.var)},
     )
     return store(adata, copy=copy, uns={key_added: entry})

@@ -1,7 +1,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Literal
 
@@ -10,22 +9,22 @@ import pandas as pd
 from anndata import AnnData
 
 from .._core.arrays import Array
+from .._core.linear.equations import fit_design
 from .._core.mixed.model import MixedModel
 from .._core.mixed.partition import partition_model, variance_shares
 from .._design.columns import Column, read_column
 from .._design.design import Design
 from .._design.formula import plain_term
+from .._engine.inputs import find_weights
+from .._engine.methods.mixed import check_mixed_size, same_levels
+from .._engine.request import Request
+from .._engine.scales import filter_counts, sized_by_tmm, smallest_group, to_logs, voom_values
 from .._matrix.access import Matrix, get_matrix
-from .._matrix.genewise import fit_genes
+from .._matrix.jobs import one_blas_thread
 from .._matrix.scale import settle_kind
-from .._matrix.tiles import one_blas_thread
 from .._matrix.values import Values
 from .._messages import listing, warn
 from .._store.slots import check_target, store
-from .._workflow.fits.mixed import check_size, same_levels
-from .._workflow.inputs import find_weights
-from .._workflow.request import Request
-from .._workflow.values import prepare
 
 RESIDUAL = "residual"
 
@@ -99,7 +98,7 @@ def variance_partition(
     _check_factors(factors, model)
     logs, kept = _prepare(adata, layer, values, None if weights is None else find_weights(adata, weights), columns)
     fit = partial(variance_shares, factors=[column.values for column in factors], slopes=slopes)
-    result = fit_genes(logs, fit, model.step)
+    result = logs.map_genes(fit, width=model.block_width)
     if (blank := np.isnan(result.shares[-1])).all():
         raise ValueError("No gene can be fitted: all are constant, or have too few values. Check the layer.")
     if blank.any():
@@ -120,17 +119,16 @@ def _prepare(
     """Give the logs with their weights, and a mask of the genes that they are for."""
     matrix, samples, names = get_matrix(adata, layer), adata.obs_names, adata.var_names
     if (kind := settle_kind(matrix, layer, values)) != "counts":
-        return Values.of(prepare.to_logs(matrix, kind, samples, names, layer), names, weights), np.ones(
-            len(names), bool
-        )
+        logs = Values.of(to_logs(matrix, kind, samples, names, layer), names, weights)
+        return logs, logs.genes
     if weights is not None and len(weights.shape) == 2:
         raise ValueError("A layer of `weights` is for logs in X or a layer; counts get theirs from voom.")
     design = _fixed_design(columns)
     group_size = min((np.bincount(column.values).min() for column in columns if column.levels), default=None)
-    size = group_size or prepare.smallest_group(design, None, np.arange(design.matrix.shape[1]))
-    libraries = prepare.sized_by_tmm(prepare.filter_counts(matrix, samples, names, layer, size, Request.min_count))
-    logs = prepare.count_values(libraries.counts, libraries.sizes, names[libraries.kept], design.layout, voom=True)
-    return logs if weights is None else replace(logs, weights=logs.weights * weights[:, None]), libraries.kept
+    size = group_size or smallest_group(design, None, np.arange(design.matrix.shape[1]))
+    libraries = sized_by_tmm(filter_counts(matrix, samples, names, layer, size, Request.min_count))
+    logs, _ = voom_values(libraries.counts, libraries.sizes, names[libraries.kept], design.by_batch, weights)
+    return logs, libraries.kept
 
 
 def _fixed_design(columns: Sequence[Column]) -> Design:
@@ -138,8 +136,9 @@ def _fixed_design(columns: Sequence[Column]) -> Design:
     first, *others = sorted(columns, key=lambda column: -len(column.levels))
     design = Design(np.empty((len(first.values), 0)), first if first.levels else None)
     for column in others if first.levels else [first, *others]:
-        if (wider := design.with_terms([plain_term(column)])).fit.df[0] > 0:
-            design = wider.keep(wider.fit.kept[:, 0])
+        wider = design.with_terms([plain_term(column)])
+        if (fit := fit_design(wider.by_batch)).df[0] > 0:
+            design = wider.keep(fit.kept[:, 0])
     return design
 
 
@@ -166,4 +165,4 @@ def _check_factors(factors: Sequence[Column], model: MixedModel) -> None:
             )
         if not model.strata(i)[0]:
             raise ValueError(f"The numeric terms already tell the levels of {name} apart. Leave out it, or them.")
-    check_size(factors)
+    check_mixed_size(factors)

@@ -1,6 +1,7 @@
 """REML against lmerTest, closed forms and its own invariances."""
 
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,8 @@ from scipy import stats
 
 from combatcor._core.mixed import reml
 from combatcor._core.mixed.model import MixedModel, count_crossed
+
+from helpers import with_test, zero_weighted
 
 DATA = Path(__file__).parents[2] / "data" / "lmer"
 OBS, EXPECTED = pd.read_csv(DATA / "samples.csv"), pd.read_csv(DATA / "tests.csv")
@@ -32,7 +35,11 @@ def codes(names):
 
 def run(y, design, factors, contrasts, weights=None, joint=False):
     model = MixedModel.of(design, factors, contrasts)
-    return reml.reml_tests(model, reml.fit_reml(model, y, weights, joint=joint), joint=joint)
+    fits = reml.fit_reml(model, *zero_weighted(y, weights), joint=joint)
+    outcomes = [with_test(estimate) for estimate in reml.reml_estimates(model, fits, joint=joint)]
+    return SimpleNamespace(
+        outcomes=outcomes, shares=fits.ratios / (1 + fits.ratios.sum(axis=0)), converged=fits.converged
+    )
 
 
 @pytest.mark.parametrize("case", CASES)

@@ -3,9 +3,10 @@
 import numpy as np
 from numpy.testing import assert_allclose
 
+from combatcor._core.linear.model import zero_missing
 from combatcor._core.mixed.grid import ratio_grid
 from combatcor._core.mixed.model import MixedModel
-from combatcor._core.mixed.sums import Summer
+from combatcor._core.mixed.sums import SubjectSummer
 
 
 def test_solving_by_subjects_changes_no_number():
@@ -17,7 +18,7 @@ def test_solving_by_subjects_changes_no_number():
     values = 9 + rng.normal(size=(22, 30)) * np.geomspace(1e-3, 3, 30) + rng.normal(size=(7, 30))[subject]
     values[level == 2, 1] = values[subject == 1, 2] = values[:, 3] = np.nan
     values[:, 4] = 1
-    sums, ratios = Summer(model)(values, rng.lognormal(0, 2, values.shape)), ratio_grid(model)
+    sums, ratios = SubjectSummer(model)(*zero_missing(values, rng.lognormal(0, 2, values.shape))), ratio_grid(model)
 
     found, expected = sums.solve_by_subjects(ratios), sums.solve(ratios[None, :, None])
     usable = sums.usable(expected.rss[0])

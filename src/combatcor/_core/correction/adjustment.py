@@ -6,9 +6,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import Array, dot, finite_row_sums, slices
-from ..layout import TILE, Layout
-from ..moments import Moments
+from ..arrays import Array, dot, finite_row_sums
+from ..linear.model import LinearModel
+from ..linear.moments import Moments
+from ..tiles import TILE, scatter, slices
 
 
 @dataclass(frozen=True)
@@ -23,9 +24,6 @@ class Adjustment:
     coef: Array  # (p, G)
     n_nuisance: int = 0
 
-    def take(self, genes: slice | Array) -> Adjustment:
-        return replace(self, scale=self.scale[:, genes], shift=self.shift[:, genes], coef=self.coef[:, genes])
-
     def expand(self, fitted: Array) -> Adjustment:
         """Extend a map of the masked genes to all genes, passing the others through."""
         scale, shift = scatter(self.scale, fitted, 1), scatter(self.shift, fitted, 0)
@@ -38,27 +36,27 @@ class Adjustment:
         slopes[: self.n_nuisance] = -self.coef[: self.n_nuisance]
         return slopes
 
-    def apply(self, block: Array, layout: Layout, out: Array) -> Array:
+    def apply(self, block: Array, linear: LinearModel, out: Array) -> Array:
         """Write the adjusted (n, G) block into ``out``. Give its rows' sums, which are cheap while it is in cache."""
         sums, step = np.empty(len(block)), max(TILE // block.shape[1], 1)
         scratch = np.empty((min(step, len(block)), block.shape[1]))
-        for batch in layout.batches:
-            b = batch.index
+        for b in np.flatnonzero(linear.sizes).tolist():
+            members = linear.level_rows[b]
             terms = np.vstack([self.shift[b], self._slopes(b, len(self.coef))])
-            features = np.column_stack([np.ones(len(batch.rows)), layout.columns[batch.rows]])
-            for part in slices(len(batch.rows), step):
-                rows = batch.rows[part]
+            features = np.column_stack([np.ones(len(members)), linear.columns[members]])
+            for part in slices(len(members), step):
+                rows = members[part]
                 tile = block[rows].astype(np.float64, copy=False)
                 tile *= self.scale[b]
                 tile += np.dot(features[part], terms, out=scratch[: len(rows)])
                 out[rows], sums[rows] = tile, finite_row_sums(tile)
         return sums
 
-    def restore(self, block: Array, layout: Layout) -> Array:
+    def restore(self, block: Array, linear: LinearModel) -> Array:
         """Give the unadjusted values of an adjusted (n, G) block."""
         added = np.empty(block.shape)
-        self.apply(np.zeros(block.shape), layout, added)
-        return (block - added) / self.scale[layout.codes]
+        self.apply(np.zeros(block.shape), linear, added)
+        return (block - added) / self.scale[linear.codes]
 
     def adjust_sums(self, moments: Moments) -> Moments:
         """Give the sums that the adjusted data would have, without touching the data."""
@@ -81,12 +79,3 @@ class Adjustment:
             xy[b] = scaled_xy + np.einsum("ijg,jg->ig", moments.xx[b], slopes)
             yy[b] = scale[b] ** 2 * moments.yy[b] + dot(slopes, scaled_xy + xy[b])
         return replace(moments, y_mean=y_mean, xy=xy, yy=np.maximum(yy, 0))
-
-
-def scatter(values: Array, genes: Array, fill: float = np.nan) -> Array:
-    """Spread the values of the masked genes over all genes."""
-    if genes.all():
-        return values
-    out = np.full((*values.shape[:-1], len(genes)), fill, dtype=np.float64)
-    out[..., genes] = values
-    return out

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array
-from ..models.linear import PERFECT_FIT, LinearFit, within_batches
-from ..moments import Moments
-from ..parallel import Progress
-from . import shrinkage
+from ..arrays import PERFECT_FIT, Array
+from ..linear.equations import MomentFit, within_batches
+from ..linear.moments import Moments
+from ..tiles import Progress
+from . import empirical_bayes
 from .adjustment import Adjustment
 
 #: With fewer genes, the variances of the priors would rest on at most one degree of freedom.
@@ -34,7 +34,7 @@ class CombatFit:
     converged: bool
 
 
-def can_fit(moments: Moments, fit: LinearFit, options: CombatOptions) -> Array:
+def can_fit(moments: Moments, fit: MomentFit, options: CombatOptions) -> Array:
     """Flag the genes that vary in every batch and whose observed samples identify the model."""
     enough = (moments.count >= (1 if options.mean_only else 2)).all(axis=0)
     constant = ((moments.yy <= 0) & (moments.count >= 2)).any(axis=0)
@@ -60,8 +60,8 @@ def fit_combat(moments: Moments, sizes: Array, options: CombatOptions, progress:
     gamma, delta2 = np.zeros_like(squares), np.ones_like(squares)
     priors, converged = np.empty((len(sizes), 4)), True
     for b in range(len(sizes)):
-        batch = shrinkage.BatchEstimates(moments.count[b], gamma_hat[b], squares[b], delta2_hat[b])
-        priors[b] = shrinkage.hyperparameters(batch)
+        batch = empirical_bayes.BatchEstimates(moments.count[b], gamma_hat[b], squares[b], delta2_hat[b])
+        priors[b] = empirical_bayes.hyperparameters(batch)
         if b != options.reference:
             gamma[b], delta2[b], done = shrink(batch, priors[b], options, progress)
             converged &= done
@@ -74,12 +74,12 @@ def fit_combat(moments: Moments, sizes: Array, options: CombatOptions, progress:
 
 
 def shrink(
-    batch: shrinkage.BatchEstimates, prior: Array, options: CombatOptions, progress: Progress
+    batch: empirical_bayes.BatchEstimates, prior: Array, options: CombatOptions, progress: Progress
 ) -> tuple[Array, Array, bool]:
     """Give one batch's γ* and δ*², and whether their iteration converged."""
     if options.parametric:
-        return shrinkage.parametric(batch, prior, mean_only=options.mean_only)
-    return *shrinkage.nonparametric(batch, progress), True
+        return empirical_bayes.parametric(batch, prior, mean_only=options.mean_only)
+    return *empirical_bayes.nonparametric(batch, progress), True
 
 
 def pool(batch_means: Array, squares: Array, count: Array, sizes: Array, reference: int | None) -> tuple[Array, Array]:

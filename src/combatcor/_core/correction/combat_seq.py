@@ -1,16 +1,15 @@
-"""ComBat-seq (Zhang, Parmigiani and Johnson 2020), with the conventions of sva. See ``docs/methods-corrections.md``."""
+"""ComBat-seq (Zhang, Parmigiani and Johnson 2020), with the conventions of sva. See ``docs/methods-published.md``."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array, slices
-from ..layout import Layout
-from ..parallel import Progress
-from .adjustment import scatter
-from .count_model import CountModel
-from .dispersion import batch_dispersions, map_tiles, tile_width
+from ..arrays import Array
+from ..linear.model import LinearModel
+from ..tiles import Progress, map_genes, scatter
+from .dispersion import batch_dispersions, tile_width
+from .negative_binomial import NegativeBinomial
 from .quantiles import match_quantiles
 
 #: No adjusted count exceeds this multiple of the gene's largest observed share of a library.
@@ -26,16 +25,16 @@ class AdjustedCounts:
     dispersion: Array  # (B, G), likewise
 
 
-def seen_in_every_batch(counts: Array, layout: Layout) -> Array:
+def seen_in_every_batch(counts: Array, linear: LinearModel) -> Array:
     seen = np.ones(counts.shape[1], dtype=bool)
-    for batch in layout.batches:
-        seen &= counts[batch.rows].any(axis=0)
+    for rows in linear.level_rows:
+        seen &= counts[rows].any(axis=0)
     return seen
 
 
 def combat_seq(
     counts: Array,
-    layout: Layout,
+    linear: LinearModel,
     genes: Array,
     reference: int | None = None,
     progress: Callable[[str], Progress] = lambda _: iter,
@@ -43,34 +42,35 @@ def combat_seq(
     """Adjust whole counts. The masked ``genes`` are seen in every batch, and every sample has a count in one."""
     positions, library = np.flatnonzero(genes), counts @ genes.astype(np.float64)
     offset = np.log(library)
-    dispersion = np.empty((layout.n_batches, len(positions)))
-    for batch in progress("Dispersions")(layout.batches):
-        data = counts[np.ix_(batch.rows, positions)], layout.columns[batch.rows], offset[batch.rows]
-        dispersion[batch.index] = batch_dispersions(*data, progress("A pass over one batch"))
-    model, codes = CountModel(layout.codes, layout.columns, offset), layout.codes
+    dispersion = np.empty((linear.n_levels, len(positions)))
+    for batch, members in progress("Dispersions")(list(enumerate(linear.level_rows))):
+        data = counts[np.ix_(members, positions)], linear.columns[members], offset[members]
+        dispersion[batch] = batch_dispersions(*data, progress("A pass over one batch"))
+    model, codes = NegativeBinomial(linear.codes, linear.columns, offset), linear.codes
     # The target is the mean of the batches, or the reference batch.
-    by_size, equally = layout.sizes / len(codes), np.full(layout.n_batches, 1 / layout.n_batches)
+    by_size, equally = linear.sizes / len(codes), np.full(linear.n_levels, 1 / linear.n_levels)
     if reference is not None:
-        by_size = equally = (np.arange(layout.n_batches) == reference) * 1.0
+        by_size = equally = (np.arange(linear.n_levels) == reference) * 1.0
     moves = (codes != reference)[:, None]
-    out, gamma = counts.astype(np.int64), np.empty(dispersion.shape)
-    finite, n_bounded = np.empty(len(positions), dtype=bool), np.zeros(len(genes), dtype=np.int64)
+    out, n_bounded = counts.astype(np.int64), np.zeros(len(genes), dtype=np.int64)
 
-    def adjust(part: slice) -> None:
-        y, own = counts.take(positions[part], axis=1), dispersion[:, part][codes]
-        fit = model.fit(y, own, model.start(y))
-        levels, steps = fit.coef[: layout.n_batches], fit.last_step[: layout.n_batches]
-        gamma[:, part], finite[part] = levels - by_size @ levels, np.ptp(steps, axis=0) < 0.1
-        mean, target = model.means(fit.coef), equally @ dispersion[:, part]
-        rows, columns = chosen = np.nonzero((y > 1) & moves & finite[part])
+    def adjust(tile: Array, by_batch: Array) -> tuple[Array, Array]:
+        """Write the adjusted counts of the genes at these positions. Give their batch effects, and flag the finite."""
+        y, by_sample = counts.take(tile, axis=1), by_batch[codes]
+        fit = model.fit(y, by_sample, model.start(y))
+        levels, steps = fit.coef[: linear.n_levels], fit.last_step[: linear.n_levels]
+        gamma, finite = levels - by_size @ levels, np.ptp(steps, axis=0) < 0.1
+        mean, target = model.means(fit.coef), equally @ by_batch
+        rows, columns = chosen = np.nonzero((y > 1) & moves & finite)
         bound = np.ceil(BOUND * (y / library[:, None]).max(axis=0)[columns] * library[rows])
-        new_mean = mean[chosen] * np.exp(-gamma[:, part][codes[rows], columns])
-        matched = match_quantiles(y[chosen], (mean[chosen], own[chosen]), (new_mean, target[columns]), bound + 1)
-        out[rows, positions[part][columns]] = np.minimum(matched, bound)
-        n_bounded[positions[part]] = np.bincount(columns[matched > bound], minlength=y.shape[1])
+        new_mean = mean[chosen] * np.exp(-gamma[codes[rows], columns])
+        matched = match_quantiles(y[chosen], (mean[chosen], by_sample[chosen]), (new_mean, target[columns]), bound + 1)
+        out[rows, tile[columns]] = np.minimum(matched, bound)
+        n_bounded[tile] = np.bincount(columns[matched > bound], minlength=y.shape[1])
+        return gamma, finite
 
-    tiles = list(slices(len(positions), tile_width(*layout.columns.shape)))
-    map_tiles(adjust, tiles, progress("Adjusting counts"))
+    width = tile_width(*linear.columns.shape)
+    gamma, finite = map_genes(adjust, positions, dispersion, width=width, progress=progress("Adjusting counts"))
     adjusted = genes.copy()
     adjusted[genes] = finite
     estimates = (scatter(values[:, finite], adjusted) for values in (gamma, dispersion))

@@ -1,16 +1,10 @@
 """One batch's negative binomial dispersions, by Cox-Reid likelihood (McCarthy, Chen and Smyth 2012)."""
 
-from collections.abc import Callable, Sequence
-from typing import TypeVar
-
 import numpy as np
 
-from ..arrays import Array, slices
-from ..parallel import Progress, n_threads, thread_map
-from .count_model import CountModel
-
-T = TypeVar("T")
-R = TypeVar("R")
+from ..arrays import Array
+from ..tiles import Progress, slices, thread_map
+from .negative_binomial import NegativeBinomial
 
 #: A gene with fewer reads in the batch says too little about its dispersion.
 _MIN_READS = 5
@@ -24,31 +18,25 @@ def tile_width(n_samples: int, n_columns: int) -> int:
     return max(2**15 // (n_samples + n_columns**2), 16)
 
 
-def map_tiles(function: Callable[[T], R], tiles: Sequence[T], progress: Progress) -> list[R]:
-    """Apply ``function`` in threads, a few tiles at a time."""
-    groups = [tiles[part] for part in slices(len(tiles), 8 * n_threads())]
-    return [result for some in (progress(groups) if groups[1:] else groups) for result in thread_map(function, some)]
-
-
 def batch_dispersions(counts: Array, columns: Array, offset: Array, progress: Progress = iter) -> Array:
     """Give each gene's dispersion, unshrunk. A batch that cannot fit the covariates gives all genes the common one."""
     from scipy import interpolate, optimize  # slow to load, and needed nowhere else in `pp`
 
     n, p = columns.shape
     genewise = n > p + 1 and _full_rank(columns)
-    model = CountModel(np.zeros(n, dtype=np.intp), columns if genewise else columns[:, :0], offset)
+    model = NegativeBinomial(np.zeros(n, dtype=np.intp), columns if genewise else columns[:, :0], offset)
     enough = counts.sum(axis=0) >= _MIN_READS
     genes = np.flatnonzero(enough) if enough.any() else np.arange(len(enough))
     tiles = [_Tile(model, counts.take(genes[part], axis=1)) for part in slices(len(genes), tile_width(n, p))]
 
     def loss(log_dispersion: float) -> float:
-        return -sum(map_tiles(lambda tile: tile.likelihood(np.exp(log_dispersion)).sum(), tiles, progress))
+        return -sum(thread_map(lambda tile: tile.likelihood(np.exp(log_dispersion)).sum(), tiles, progress))
 
     best = optimize.minimize_scalar(loss, bounds=np.log(_COMMON_RANGE), method="bounded", options={"xatol": 2e-3})
     dispersions = np.full(len(enough), common := np.exp(best.x))
     if genewise and enough.any():
         spline = interpolate.CubicSpline(_GRID, np.eye(len(_GRID)))(_FINE)
-        ratios = map_tiles(lambda tile: _peak(spline @ tile.profile(common)), tiles, progress)
+        ratios = thread_map(lambda tile: _peak(spline @ tile.profile(common)), tiles, progress)
         dispersions[genes] *= 2 ** np.concatenate(ratios)
     return dispersions
 
@@ -56,7 +44,7 @@ def batch_dispersions(counts: Array, columns: Array, offset: Array, progress: Pr
 class _Tile:
     """Some genes, and their latest fit, from which the next one starts."""
 
-    def __init__(self, model: CountModel, counts: Array) -> None:
+    def __init__(self, model: NegativeBinomial, counts: Array) -> None:
         self.model, self.counts, self.coef = model, counts, model.start(counts)
 
     def likelihood(self, dispersion: float) -> Array:

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays import Array
-from ..moments import Moments
-from ..parallel import Progress
-from . import shrinkage
+from ..linear.moments import Moments
+from ..tiles import Progress
+from . import empirical_bayes
 from .adjustment import Adjustment
 from .combat import MIN_GENES, CombatOptions, shrink
 
@@ -53,10 +53,10 @@ def _shrunk(
     options = replace(options, mean_only=mean_only, parametric=options.parametric or varies.sum() < MIN_GENES)
     genes = varies if varies.sum() >= MIN_GENES else count > 0
     delta2_hat = delta2[genes] if mean_only else squares[genes] / (count[genes] - 1)
-    batch = shrinkage.BatchEstimates(count[genes], gamma_hat[genes], squares[genes], delta2_hat)
-    prior = np.array(shrinkage.hyperparameters(batch))
+    batch = empirical_bayes.BatchEstimates(count[genes], gamma_hat[genes], squares[genes], delta2_hat)
+    prior = np.array(empirical_bayes.hyperparameters(batch))
     gamma[genes], delta2[genes], converged = shrink(batch, prior, options, progress)
     rest = ~genes & (count > 0)
-    batch = shrinkage.BatchEstimates(count[rest], gamma_hat[rest], squares[rest], delta2[rest])
-    gamma[rest] = shrinkage.parametric(batch, prior, mean_only=True)[0]
+    batch = empirical_bayes.BatchEstimates(count[rest], gamma_hat[rest], squares[rest], delta2[rest])
+    gamma[rest] = empirical_bayes.parametric(batch, prior, mean_only=True)[0]
     return gamma, delta2, converged

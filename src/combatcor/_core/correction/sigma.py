@@ -9,8 +9,8 @@ import numpy as np
 from scipy import linalg
 
 from ..arrays import Array
-from ..layout import Layout
-from ..moments import Moments, design_moments
+from ..linear.model import LinearModel
+from ..linear.moments import Moments, design_moments
 
 
 def full_gram(moments: Moments) -> Array:
@@ -30,14 +30,14 @@ def column_units(moments: Moments) -> Array:
     return np.r_[np.ones(len(moments.count)), np.sqrt(moments.x_scale)]
 
 
-def sigma_core(layout: Layout, n_nuisance: int, zeta: float, reference: int | None = None) -> Array:
+def sigma_core(linear: LinearModel, n_nuisance: int, zeta: float, reference: int | None = None) -> Array:
     """Give C, for a correction that removes Z and the first ``n_nuisance`` columns."""
-    moments = design_moments(layout)
+    moments = design_moments(linear)
     units = np.outer(column_units(moments), column_units(moments))
     gram = full_gram(moments)[0] / units
-    removed, preserved = np.hsplit(np.eye(len(gram)), [layout.n_batches + n_nuisance])
+    removed, preserved = np.hsplit(np.eye(len(gram)), [linear.n_levels + n_nuisance])
     if reference is not None:
-        intercept = removed[:, : layout.n_batches].sum(axis=1)
+        intercept = removed[:, : linear.n_levels].sum(axis=1)
         removed, preserved = np.delete(removed, reference, axis=1), np.column_stack([intercept, preserved])
 
     fitted = preserved @ np.linalg.solve(preserved.T @ gram @ preserved, preserved.T @ gram @ removed)
@@ -45,13 +45,13 @@ def sigma_core(layout: Layout, n_nuisance: int, zeta: float, reference: int | No
     root = np.linalg.cholesky(rest.T @ gram @ rest)
     rest, fitted = (linalg.solve_triangular(root, part.T, lower=True) for part in (rest, fitted))
     projector, inflation = rest.T @ rest, fitted.T @ fitted
-    trace = len(layout.codes) - len(root) + np.sum(inflation * gram)
+    trace = len(linear.codes) - len(root) + np.sum(inflation * gram)
     return ((zeta * trace - 1) * projector + inflation) / units
 
 
-def dense_sigma(factor: Array, core: Array) -> Array:
+def dense_sigma(design: Array, core: Array) -> Array:
     """Build the n × n matrix I + A C Aᵀ."""
-    half = factor @ (core / 2) @ factor.T
+    half = design @ (core / 2) @ design.T
     sigma = half + half.T
     sigma[np.diag_indices_from(sigma)] += 1
     return sigma

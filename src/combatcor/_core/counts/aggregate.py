@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from ..arrays import Array
-from ..parallel import thread_map
+from ..tiles import thread_map
 
 #: Values in one thread's piece of work.
 _PIECE = 2**20
@@ -33,14 +33,14 @@ class GroupTotals:
         self._touched = np.zeros(n_groups, dtype=bool)
         self._lock = threading.Lock()
 
-    def add(self, block: Any, groups: Array, columns: slice, *, threads: bool) -> None:
+    def add(self, block: Any, groups: Array, columns: slice) -> None:
         """Add each row of a dense, CSR or CSC block to these columns of the row that ``groups`` names.
 
         No two pieces of work share a sum, so threads change no digit.
         """
         by_columns = sparse.issparse(block) and block.format == "csc"
         add, parts = (self._by_columns if by_columns else self._by_rows)(block, groups, columns)
-        list((thread_map if threads else map)(add, parts))  # type: ignore[operator]
+        thread_map(add, parts)
 
     def _by_columns(self, block: Any, groups: Array, columns: slice) -> tuple[Callable[[slice], None], list[slice]]:
         """Give a function that adds a run of columns, and the runs."""
@@ -91,7 +91,7 @@ class GroupTotals:
 def _plain_csr(block: Any) -> sparse.csr_array:
     """Give the arrays one type of index and a plain layout, or SciPy would convert them whole for every tile."""
     index_type = np.int32 if block.indices.dtype == np.int32 and block.indptr[-1] < 2**31 else np.int64
-    indices, pointers = (np.ascontiguousarray(own, index_type) for own in (block.indices, block.indptr))
+    indices, pointers = (np.ascontiguousarray(array, index_type) for array in (block.indices, block.indptr))
     data = np.ascontiguousarray(block.data, block.dtype.newbyteorder("="))
     return sparse.csr_array((data, indices, pointers), block.shape)
 

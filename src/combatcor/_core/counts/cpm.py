@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..arrays import Array, slices
-from .rows import map_rows
+from ..arrays import Array
+from ..tiles import map_rows, slices
 
 _LARGE_GROUP = 10
 _SHARE_BEYOND = 0.7

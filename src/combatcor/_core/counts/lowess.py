@@ -1,8 +1,12 @@
-"""Robust locally weighted regression (Cleveland 1979), with the conventions of R's ``lowess``."""
+"""Robust locally weighted regression (Cleveland 1979), with the conventions of R's ``lowess``.
+
+statsmodels has this too, and agrees to 1e-9. It takes over twice as long, which would slow a small voom by a third.
+"""
 
 import numpy as np
 
-from ..arrays import Array, divide, slices
+from ..arrays import Array, divide
+from ..tiles import slices
 
 _ROBUST_STEPS = 3
 #: As a share of the range of x: the spacing of the local fits, and the spread below which one has no slope.

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array
-from .rows import map_rows
+from ..tiles import map_rows
 
 _RATIO_TRIM = 0.3
 _ABUNDANCE_TRIM = 0.05

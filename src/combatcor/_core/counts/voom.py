@@ -3,12 +3,12 @@
 import numpy as np
 
 from ..arrays import Array, dot
-from ..layout import Layout
-from ..models.linear import within_batches
-from ..moments import Moments, complete_moments
+from ..linear.equations import within_batches
+from ..linear.model import LinearModel
+from ..linear.moments import Moments, complete_moments
+from ..tiles import map_rows
 from .cpm import shifted_logs
 from .lowess import lowess
-from .rows import map_rows
 
 _SPAN = 0.5
 #: Mean log counts that are closer than this differ by rounding alone.
@@ -25,11 +25,11 @@ class FlatTrendError(ValueError):
     """The trend falls to a variance of zero."""
 
 
-def voom_weights(counts: Array, sizes: Array, layout: Layout) -> tuple[Array, Array, Moments]:
+def voom_weights(counts: Array, sizes: Array, linear: LinearModel) -> tuple[Array, Array, Moments]:
     """Give log2 CPM and its weights, both (n, G), and the unweighted sums of the log2 CPM."""
     offsets = np.log2((sizes.astype(np.float64) + 1) / 1e6)
     values = shifted_logs(counts, np.full(len(counts), 0.5), offsets)
-    moments = complete_moments(values, layout)
+    moments = complete_moments(values, linear)
     fit, seen = within_batches(moments), counts.max(axis=0) > 0
     if not (fit.df[0] > 0 and seen.any()):
         raise FlatTrendError("voom's trend needs genes with counts, and more samples than the model has coefficients.")
@@ -39,11 +39,11 @@ def voom_weights(counts: Array, sizes: Array, layout: Layout) -> tuple[Array, Ar
     batch_means = moments.batch_means(fit.coef)
 
     def weights_above(floor: float) -> Array:
-        weights = np.dot(layout.columns, fit.coef)
+        weights = np.dot(linear.columns, fit.coef)
 
         def fill(rows: slice) -> None:
             fitted = weights[rows]
-            fitted += batch_means[layout.codes[rows]]
+            fitted += batch_means[linear.codes[rows]]
             fitted += offsets[rows, None]
             root_sd = trend.at(fitted)
             if floor:

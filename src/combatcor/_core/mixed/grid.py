@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array, dot, join, matvec, slices, sweep_inverse
+from ..arrays import Array, mean_square
+from ..tiles import join_genes, map_genes, take_genes
 from .model import MixedModel
-from .sums import Solution, Summer, columns_of
+from .sums import Solution, SubjectSummer
 
 #: The grid is fine up to the first of these ratios γ = ρ / (1 − ρ), and coarser from there to the second.
 _USUAL, _HIGHEST = 50.0, 1e5
@@ -23,9 +24,6 @@ class Profile:
     df: Array  # (G,): NaN for a gene that cannot be fitted
     effect: Array  # (contrasts, K, G); for a joint test, the root of the mean square
     variance: Array  # (contrasts, K, G); for a joint test, 1
-
-    def take(self, genes: Array | slice) -> Profile:
-        return Profile(*(getattr(self, field.name)[..., genes] for field in fields(self)))
 
 
 def ratio_grid(model: MixedModel) -> Array:
@@ -43,24 +41,34 @@ def ratio_grid(model: MixedModel) -> Array:
     return np.expm1(np.r_[fine, coarse[1:]]) / size
 
 
-def profile(model: MixedModel, ratios: Array, block: Array, weights: Array | None, *, joint: bool = False) -> Profile:
-    """Fit an (n, g) block, in which NaN is a missing value, under no weights or (n,) or (n, g) ones."""
-    summer, (n, n_genes) = Summer(model), block.shape
-    alike = np.isfinite(block).all(axis=0) & (weights is None or weights.ndim == 1)
-    shared, own = np.flatnonzero(alike), np.flatnonzero(~alike)
-    parts = []
-    for part in slices(len(shared), 2**20 // max(n, len(ratios) * model.n_columns)):
-        w = np.ones(n) if weights is None else weights
-        fit, df = summer.solve_alike(block[:, shared[part]], w, ratios)
-        parts.append(_summarise(model, fit, df, w.mean(), np.ones((len(model.rows), 1), dtype=bool), joint))
-    few_subjects = len(model.starts[0]) <= 6 * model.n_columns  # which is about where it becomes the faster
-    for part in (model.blocks_by_subjects if few_subjects else model.blocks)(len(own), len(ratios)):
-        sums = summer(block[:, own[part]], columns_of(weights, own[part]))
-        fit = sums.solve_by_subjects(ratios) if few_subjects else sums.solve(ratios[None, :, None])
+def fit_profile(model: MixedModel, ratios: Array, values: Array, weights: Array, *, joint: bool = False) -> Profile:
+    """Fit an (n, G) block under (n, g) weights. Genes that share their weights share most of the work."""
+    summer, common = SubjectSummer(model), weights.max(axis=1)
+    n_subjects, n_columns = len(model.starts[0]), model.n_columns + 1
+    by_subjects = n_subjects <= 6 * model.n_columns  # which is about where that becomes the faster
+
+    def fit_shared(genes: Array) -> Profile:
+        fit, df = summer.solve_shared(values[:, genes], common, ratios)
+        return _summarise(model, fit, df, common.mean(), np.ones((len(model.rows), 1), dtype=bool), joint)
+
+    def fit_each(genes: Array) -> Profile:
+        sums = summer(*take_genes((values, weights), genes), by_subjects=by_subjects)
+        fit = sums.solve_by_subjects(ratios) if by_subjects else sums.solve(ratios[None, :, None])
         df = np.where(sums.usable(fit.rss[0]), sums.df, np.nan)
-        parts.append(_summarise(model, fit, df, sums.level, sums.estimable.T, joint))
-    whole = join(parts)
-    return whole if len(shared) in (0, n_genes) else whole.take(np.argsort(np.r_[shared, own]))
+        return _summarise(model, fit, df, sums.level, sums.estimable.T, joint)
+
+    is_shared = np.broadcast_to((weights == common[:, None]).all(axis=0) & common.all(), values.shape[1])
+    shared, others, parts = np.flatnonzero(is_shared), np.flatnonzero(~is_shared), []
+    if len(shared):
+        parts.append(map_genes(fit_shared, shared, width=2**20 // max(len(values), len(ratios) * model.n_columns)))
+    if len(others):
+        per_gene = max(
+            len(values), (n_subjects + n_columns) * max(n_subjects, n_columns, len(ratios) * len(model.rows))
+        )
+        parts.append(
+            map_genes(fit_each, others, width=2**20 // per_gene if by_subjects else model.tile_width(len(ratios)))
+        )
+    return parts[0] if len(parts) == 1 else take_genes(join_genes(parts), np.argsort(np.r_[shared, others]))
 
 
 def _summarise(model: MixedModel, fit: Solution, df: Array, level: Array, estimable: Array, joint: bool) -> Profile:
@@ -73,11 +81,3 @@ def _summarise(model: MixedModel, fit: Solution, df: Array, level: Array, estima
     else:
         variance = fit.variance() / level
     return Profile(fit.rss * level, np.broadcast_to(fit.log_det, fit.rss.shape), df, effect, variance)
-
-
-def mean_square(effect: Array, covariance: Array) -> Array:
-    """Give the Wald statistic of (q, ...) effects, divided by q."""
-    q = len(effect)
-    flat = effect.reshape(q, -1)
-    precision = sweep_inverse(np.broadcast_to(covariance, (q, *effect.shape)).reshape(q, q, -1))[0]
-    return np.maximum(dot(flat, matvec(precision, flat)), 0).reshape(effect.shape[1:]) / q

@@ -1,91 +1,80 @@
-"""The moderated model's tests, which average over each gene's posterior for its correlation."""
+"""The moderated model's estimates, which average over each gene's posterior for its correlation."""
 
 from __future__ import annotations
-
-from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
-from ..arrays import Array, dot, slices
-from ..models.inference import Outcome, outcome_of
+from ..arrays import Array, dot
+from ..inference import Estimate
+from ..tiles import map_genes, scatter, take_genes
 from .grid import Profile
 from .model import MixedModel
-from .prior import TILE, Prior, fit_prior
+from .prior import GRID_TILE, RatioPrior
 
 #: The normal's 95% and 99.9% points, at which one t stands for a mixture of them, and the 1/df that it may have.
 _POINTS, _INVERSE_DF = special.ndtri([0.975, 0.9995]), np.geomspace(1e-7, 2, 20_000)
 _MOST_STEPS, _TOLERANCE = 60, 1e-3
 
 
-@dataclass(frozen=True)
-class MixedFit:
-    """The tests of G genes, and what was learnt about their subjects."""
+def posterior_estimates(
+    model: MixedModel, prior: RatioPrior, profile: Profile, *, joint: bool = False
+) -> tuple[list[Estimate], Array, Array]:
+    """Give each contrast's estimate, each gene's correlation within subjects, and whether that lies on the grid.
 
-    outcomes: list[Outcome]
-    shares: Array  # (k, G): each factor's share of the variance that the fixed effects leave
-    converged: Array  # (G,): False where a gene has data enough, but no test, for want of an optimum
-    prior: Prior | None = None
+    A gene whose correlation lies beyond the grid has samples that are copies, and gets no estimate.
+    """
 
+    def average(fits: Profile) -> tuple[Array, Array, Array]:
+        posterior, variance, df = prior.posterior(fits), prior.shrink(fits), prior.df + fits.df
+        pairs = zip(fits.effect, fits.variance, strict=True)
+        columns = [_average(posterior, effects, variance * unscaled, df, joint) for effects, unscaled in pairs]
+        return np.array(columns), prior.ratios / (1 + prior.ratios) @ posterior, posterior[-1] >= 0.99
 
-def moderated_tests(model: MixedModel, ratios: Array, fits: Profile, *, joint: bool = False) -> MixedFit:
-    """Learn the prior from all genes, and test each."""
-    prior, n_genes = fit_prior(ratios, fits), len(fits.df)
-    genes = np.flatnonzero(np.isfinite(fits.df))
-    rho, converged = np.full(n_genes, np.nan), np.ones(n_genes, dtype=bool)
-    columns = np.full((len(model.spans), 4, n_genes), np.nan)
-    for part in slices(len(genes), TILE // len(ratios)):
-        own = genes[part]
-        some = fits.take(own)
-        posterior, variance, df = prior.posterior(some), prior.shrink(some), prior.df + some.df
-        rho[own] = ratios / (1 + ratios) @ posterior
-        converged[own] = posterior[-1] < 0.99  # else the correlation lies beyond the grid: the samples are copies
-        for out, effect, unscaled in zip(columns, some.effect, some.variance, strict=True):
-            squares = variance * unscaled
-            if joint:
-                out[2:, own] = _f_statistic(posterior, effect, squares, df)
-            else:
-                out[:, own] = _t_statistic(posterior, effect, squares, df)
+    fitted = np.isfinite(profile.df)
+    parts = map_genes(average, take_genes(profile, fitted), width=GRID_TILE // len(prior.ratios))
+    columns, rho, converged = scatter(parts[0], fitted), scatter(parts[1], fitted), scatter(parts[2], fitted, 0) == 0
     columns[..., ~converged] = np.nan
-    outcomes = [
-        outcome_of(None if joint else effect, se, statistic, df, span.stop - span.start)
-        for span, (effect, se, statistic, df) in zip(model.spans, columns, strict=True)
-    ]
-    return MixedFit(outcomes, rho[None], converged, prior)
+    df_numerators = (span.stop - span.start if joint else None for span in model.spans)
+    return (
+        [Estimate(effect, se, df, q) for (effect, se, df), q in zip(columns, df_numerators, strict=True)],
+        rho,
+        converged,
+    )
 
 
-def _t_statistic(posterior: Array, effects: Array, squares: Array, df: Array) -> tuple[Array, ...]:
-    effect = dot(posterior, effects)
-    variance, summary_df = one_t(posterior, squares + (effects - effect) ** 2, df)
-    se = np.sqrt(variance)
-    return effect, se, effect / se, summary_df
+def _average(posterior: Array, effects: Array, variances: Array, df: Array, joint: bool) -> tuple[Array, Array, Array]:
+    """Give the effect, its standard error and its df, from those at the (K, G) points of the grid."""
+    if joint:  # the inverse of F is a variance, in units of the effects' squared size
+        effect, variances = np.ones(len(df)), variances / np.maximum(effects**2, 1e-12 * variances)
+    else:
+        effect = dot(posterior, effects)
+        variances = variances + (effects - effect) ** 2
+    variance, matched_df = matching_t(posterior, variances, df)
+    return effect, np.sqrt(variance), matched_df
 
 
-def _f_statistic(posterior: Array, roots: Array, squares: Array, df: Array) -> tuple[Array, ...]:
-    """The inverse of F is a variance, in units of the effects' squared size."""
-    inverse, summary_df = one_t(posterior, squares / np.maximum(roots**2, 1e-12 * squares), df)
-    return 1 / inverse, summary_df
-
-
-def one_t(chances: Array, variances: Array, df: Array) -> tuple[Array, Array]:
+def matching_t(probabilities: Array, variances: Array, df: Array) -> tuple[Array, Array]:
     """Give the variance and df of the t that has the 95% and 99.9% points of a mixture of t with (K, G) variances."""
-    near, far = (_mixture_point(z, chances, variances, df) for z in _POINTS)
+    near, far = (_mixture_point(z, probabilities, variances, df) for z in _POINTS)
     log_ratios = np.log(_as_t(_POINTS[1], 1 / _INVERSE_DF) / _as_t(_POINTS[0], 1 / _INVERSE_DF))
-    summary_df = 1 / np.interp(np.log(far / near), log_ratios, _INVERSE_DF)
-    return (near / _as_t(_POINTS[0], summary_df)) ** 2, summary_df
+    matched_df = 1 / np.interp(np.log(far / near), log_ratios, _INVERSE_DF)
+    return (near / _as_t(_POINTS[0], matched_df)) ** 2, matched_df
 
 
-def _mixture_point(z: float, chances: Array, variances: Array, df: Array) -> Array:
+def _mixture_point(z: float, probabilities: Array, variances: Array, df: Array) -> Array:
     """Find the point beyond which the mixture has the tail that a normal has beyond ``z``."""
     target = _as_t(z, df)
-    points, genes = target * np.exp(dot(chances, np.log(variances)) / 2), np.arange(len(df))
+    points, genes = target * np.exp(dot(probabilities, np.log(variances)) / 2), np.arange(len(df))
     for _ in range(_MOST_STEPS):
-        tail = dot(chances, special.ndtr(-_as_normal(points[genes] ** 2 / variances, df)))
+        tail = dot(probabilities, special.ndtr(-_as_normal(points[genes] ** 2 / variances, df)))
         step = target / _as_t(-special.ndtri(tail), df)
         points[genes] *= step
         if not (moving := np.abs(step - 1) > _TOLERANCE).any():
             break
-        genes, chances, variances, df, target = (own[..., moving] for own in (genes, chances, variances, df, target))
+        genes, probabilities, variances, df, target = (
+            part[..., moving] for part in (genes, probabilities, variances, df, target)
+        )
     return points
 
 

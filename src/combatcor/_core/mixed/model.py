@@ -6,9 +6,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
-from ..arrays import Array, slices
+from ..arrays import Array, indicators, is_nested
 
 #: A direction of an orthonormal design is lost when less than this much of it is left.
 LOST = 1e-10
@@ -24,7 +23,7 @@ class MixedModel:
     """
 
     order: Array  # (n,): the samples, sorted so that every level of the chain is one run
-    factors: tuple[Array, ...]  # each factor's (n,) codes, in that order of samples
+    factors: tuple[Array, ...]  # each grouping factor's (n,) codes, in that order of samples
     chain: tuple[int, ...]  # the absorbed factors
     starts: tuple[Array, ...]  # for each of them, where its levels start among those of the one before
     owners: Array  # (c,): the factor of each crossed column
@@ -58,11 +57,6 @@ class MixedModel:
     def n_columns(self) -> int:
         return len(self.owners) + self.fixed.shape[1]
 
-    @property
-    def step(self) -> int:
-        """A number of genes that takes a fraction of a second to fit."""
-        return min(4 * self._block_size(8 * len(self.factors) ** 2), 2048)
-
     def columns(self) -> Array:
         """Give the crossed factors' indicators, then the fixed effects."""
         crossed = [indicators(codes).T.toarray() for j, codes in enumerate(self.factors) if j not in self.chain]
@@ -89,33 +83,15 @@ class MixedModel:
         values, vectors = np.linalg.eigh(centred.T @ centred)
         return vectors[:, values > LOST]
 
-    def blocks(self, n_genes: int, n_points: int) -> list[slice]:
-        """Cut genes into pieces whose working arrays, at this many sets of variances, stay small."""
-        return list(slices(n_genes, self._block_size(n_points)))
-
-    def blocks_by_subjects(self, n_genes: int, n_points: int) -> list[slice]:
-        """Cut them for a fit that needs only one matrix of the subjects per gene."""
-        n_subjects, width = len(self.starts[0]), self.n_columns + 1
-        per_gene = max(len(self.order), (n_subjects + width) * max(n_subjects, width, n_points * len(self.rows)))
-        return list(slices(n_genes, 2**20 // per_gene))
-
-    def _block_size(self, n_points: int) -> int:
+    def tile_width(self, n_points: int) -> int:
+        """Give a number of genes whose working arrays, at this many sets of variances, stay small."""
         width = self.n_columns + 1
-        per_gene = width * max(len(self.order), n_points * max(len(self.starts[0]), width))
-        return max(2**20 // per_gene, 1)
+        return max(2**20 // (width * max(len(self.order), n_points * max(len(self.starts[0]), width))), 1)
 
-
-def indicators(codes: Array, n_levels: int | None = None) -> sparse.csc_array:
-    """Give the (levels, n) matrix that sums over each level."""
-    shape = n_levels or codes.max() + 1, len(codes)
-    return sparse.csc_array((np.ones(len(codes)), codes, np.arange(len(codes) + 1)), shape)
-
-
-def is_nested(inner: Array, outer: Array) -> bool:
-    """Whether every level of ``inner`` lies in one level of ``outer``."""
-    parent = np.zeros(inner.max() + 1, dtype=outer.dtype)
-    parent[inner] = outer
-    return bool(np.array_equal(parent[inner], outer))
+    @property
+    def block_width(self) -> int:
+        """A number of genes that takes a fraction of a second to fit, in a few tiles."""
+        return min(4 * self.tile_width(8 * len(self.factors) ** 2), 2048)
 
 
 def count_crossed(factors: Sequence[Array]) -> int:

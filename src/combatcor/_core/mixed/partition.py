@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array, divide
-from .model import MixedModel, indicators
+from ..arrays import Array, divide, indicators
+from .model import MixedModel
 from .reml import fit_reml
 
 
@@ -25,14 +25,14 @@ def partition_model(factors: Sequence[Array], slopes: Array) -> MixedModel:
     return MixedModel.of(design, factors or [np.zeros(n, int)], list(np.eye(c + 1)[1:, None]))
 
 
-def variance_shares(block: Array, weights: Array | None, *, factors: Sequence[Array], slopes: Array) -> Partition:
-    """Fit an (n, g) block by REML, with a random intercept for each of the codes in ``factors``.
+def variance_shares(block: Array, weights: Array, *, factors: Sequence[Array], slopes: Array) -> Partition:
+    """Fit an (n, G) block under (n, g) weights by REML, with a random intercept for each of the codes in ``factors``.
 
     The (n, c) ``slopes`` are fixed effects, and the variance of one is that of its fitted values.
     """
     model, slopes = partition_model(factors, slopes), slopes - slopes.mean(axis=0)
     fits = fit_reml(model, block, weights)
-    observed = np.isfinite(block)
+    observed = np.broadcast_to(weights > 0, block.shape)
     count = observed.sum(axis=0)
     spread = divide(slopes.T**2 @ observed - divide((slopes.T @ observed) ** 2, count), count - 1)
     parts = np.vstack([fits.ratios[: len(factors)] * fits.variance, fits.effect**2 * spread, fits.variance])

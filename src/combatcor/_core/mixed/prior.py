@@ -8,11 +8,12 @@ from functools import lru_cache
 import numpy as np
 from scipy import special
 
-from ..arrays import Array, slices
-from ..models.moderation import df_of_log_variance, log_variance, with_own_error
+from ..arrays import Array
+from ..tiles import slices
+from ..variance.moderation import df_of_log_variance, log_variance, with_estimation_error
 from .grid import Profile
 
-#: Imaginary genes at each point of the grid, so that no correlation is ruled out.
+#: Pseudo-genes at each point of the grid, so that no correlation is ruled out.
 _PSEUDO_GENES = 0.1
 #: Weak normal penalties on log(d₀/2) and on the slope, which matter only where the genes do not determine them.
 _CENTRE, _PRECISION = np.array([np.log(2), 0, -0.5]), np.array([0.5, 0, 1])
@@ -20,11 +21,12 @@ _CENTRE, _PRECISION = np.array([np.log(2), 0, -0.5]), np.array([0.5, 0, 1])
 #: would zigzag.
 _SMOOTHNESS = 2.0
 _WARM_UP_GENES = 1500
-TILE = 2**15
+#: Values of a profile that are worked on at once.
+GRID_TILE = 2**15
 
 
 @dataclass(frozen=True)
-class Prior:
+class RatioPrior:
     """At each ratio γ of the grid, its probability and a scaled inverse chi-square for the residual variance."""
 
     ratios: Array  # (K,)
@@ -47,7 +49,7 @@ class Prior:
         return (self.df * self.variance[:, None] + fits.rss) / (self.df + fits.df)
 
 
-def fit_prior(ratios: Array, fits: Profile) -> Prior:
+def fit_ratio_prior(ratios: Array, fits: Profile) -> RatioPrior:
     """Fit the shares, d₀, and the line of log s₀² on log(1 + γ), by Newton's method.
 
     It starts from the prior of some of the genes.
@@ -60,13 +62,17 @@ def fit_prior(ratios: Array, fits: Profile) -> Prior:
     for step in sorted({max(len(genes) // _WARM_UP_GENES, 1), 1}, reverse=True):
         some = genes[::step]
         tiles = [
-            (fits.rss[:, own] / unit, -0.5 * (fits.log_det[:, own] - fits.log_det[0, own]), fits.df[own] / 2)
-            for own in (some[part] for part in slices(len(some), TILE // len(ratios)))
+            (
+                fits.rss[:, tile_genes] / unit,
+                -0.5 * (fits.log_det[:, tile_genes] - fits.log_det[0, tile_genes]),
+                fits.df[tile_genes] / 2,
+            )
+            for tile_genes in (some[part] for part in slices(len(some), GRID_TILE // len(ratios)))
         ]
         point = _maximise(point, slopes, [(*map(np.ascontiguousarray, tile),) for tile in tiles])
     variance = unit * np.exp(point[1] + point[2] * slopes)
-    excess = with_own_error(log_variance(2 * np.exp(point[0])), log_variance(fits.df[genes]).mean(), len(genes))
-    return Prior(ratios, special.softmax(point[3:]), variance, df_of_log_variance(float(excess)))
+    excess = with_estimation_error(log_variance(2 * np.exp(point[0])), log_variance(fits.df[genes]).mean(), len(genes))
+    return RatioPrior(ratios, special.softmax(point[3:]), variance, df_of_log_variance(float(excess)))
 
 
 def _maximise(start: Array, slopes: Array, tiles: list[tuple[Array, ...]]) -> Array:
@@ -110,9 +116,9 @@ def _loss(point: Array, slopes: Array, tiles: list[tuple[Array, ...]]) -> tuple[
         total = post.sum(axis=0)
         post /= total
         value += np.sum(top + np.log(total)) - special.betaln(half, distinct)[position].sum()
-        own = relative / (1 + relative)
-        by_c, by_df = (half + df) * own - df, half * (first - log_sum)
-        post_c, post_df, post_own = post * by_c, post * by_df, post * own
+        fraction = relative / (1 + relative)
+        by_c, by_df = (half + df) * fraction - df, half * (first - log_sum)
+        post_c, post_df, post_fraction = post * by_c, post * by_df, post * fraction
         scores = np.vstack([post_df.sum(axis=0), line @ post_c, post])
         gradient += scores.sum(axis=1)
         outer += scores @ scores.T
@@ -121,8 +127,8 @@ def _loss(point: Array, slopes: Array, tiles: list[tuple[Array, ...]]) -> tuple[
             post_df.sum(axis=1),
             post_c.sum(axis=1),
             np.vecdot(post_df, by_df + 1) + half**2 * (post @ second),
-            np.vecdot(post_df, by_c) + half * post_own.sum(axis=1),
-            np.vecdot(post_c, by_c) - (post_own * (1 - own)) @ (half + df),
+            np.vecdot(post_df, by_c) + half * post_fraction.sum(axis=1),
+            np.vecdot(post_c, by_c) - (post_fraction * (1 - fraction)) @ (half + df),
         )
     count, df_sum, c_sum, df_df, df_c, c_c = moments
     hessian = np.zeros_like(outer)

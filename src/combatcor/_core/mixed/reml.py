@@ -12,12 +12,11 @@ from itertools import combinations
 
 import numpy as np
 
-from ..arrays import Array, dot, join
-from ..models.inference import outcome_of
-from .grid import mean_square
-from .mixture import MixedFit
+from ..arrays import Array, dot, mean_square
+from ..inference import Estimate
+from ..tiles import map_genes
 from .model import MixedModel
-from .sums import Solution, Summer, Sums, columns_of
+from .sums import Solution, SubjectSummer, Sums
 
 MAX_ITERATIONS = 60
 _STEP = 1e-3
@@ -39,12 +38,12 @@ class Reml:
     tests: Array  # (contrasts, 2, G): the standard error, or F; and the df
 
 
-def fit_reml(model: MixedModel, block: Array, weights: Array | None, *, joint: bool = False) -> Reml:
-    """Fit an (n, g) block, in which NaN is a missing value, under no weights or (n,) or (n, g) ones."""
-    summer, k = Summer(model), len(model.factors)
-    parts = []
-    for part in model.blocks(block.shape[1], _stencil(k).shape[1]):
-        sums = summer(block[:, part], columns_of(weights, part))
+def fit_reml(model: MixedModel, values: Array, weights: Array, *, joint: bool = False) -> Reml:
+    """Fit an (n, G) block under (n, g) weights."""
+    summer, k = SubjectSummer(model), len(model.factors)
+
+    def fit_tile(*tile: Array) -> Reml:
+        sums = summer(*tile)
         g = len(sums.df)
         usable = np.flatnonzero(sums.usable(sums.solve(np.zeros((k, 1, g))).rss[0]))
         shapes = (k,), (), (len(model.rows),), (len(model.spans), 2)
@@ -55,20 +54,20 @@ def fit_reml(model: MixedModel, block: Array, weights: Array | None, *, joint: b
             x, converged[usable] = _minimise(sums)
             ratios[:, usable] = np.expm1(x) / sums.largest.T
             variance[usable], effect[:, usable], tests[..., usable] = _infer(sums, x, joint)
-        parts.append(Reml(ratios, variance, converged, effect, tests))
-    return join(parts)
+        return Reml(ratios, variance, converged, effect, tests)
+
+    return map_genes(fit_tile, values, weights, width=model.tile_width(_stencil(k).shape[1]))
 
 
-def reml_tests(model: MixedModel, fits: Reml, *, joint: bool = False) -> MixedFit:
-    outcomes = []
+def reml_estimates(model: MixedModel, fits: Reml, *, joint: bool = False) -> list[Estimate]:
+    estimates = []
     for span, (value, df) in zip(model.spans, fits.tests, strict=True):
         blank = np.where(fits.converged & (df > _MIN_DF) & np.isfinite(fits.effect[span]).all(axis=0), 1, np.nan)
-        effect, value, df, q = fits.effect[span.start] * blank, value * blank, df * blank, span.stop - span.start
         if joint:
-            outcomes.append(outcome_of(None, None, value, df, q))
+            estimates.append(Estimate(np.sqrt(value) * blank, blank, df * blank, span.stop - span.start))
         else:
-            outcomes.append(outcome_of(effect, value, effect / value, df))
-    return MixedFit(outcomes, fits.ratios / (1 + fits.ratios.sum(axis=0)), fits.converged)
+            estimates.append(Estimate(fits.effect[span.start] * blank, value * blank, df * blank))
+    return estimates
 
 
 def _stencil(k: int) -> Array:

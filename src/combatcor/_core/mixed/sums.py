@@ -11,13 +11,12 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..arrays import Array, divide, slices
-from ..models.linear import PERFECT_FIT
-from ..models.regression import Regression
-from ..parallel import cached_unlocked
-from .model import LOST, MixedModel, indicators
+from ..arrays import PERFECT_FIT, Array, divide, indicators
+from ..linear.model import LinearModel
+from ..tiles import slices
+from .model import LOST, MixedModel
 from .roots import inverse_root, tridiagonal_form
-from .subjects import column_sums
+from .strata import column_sums
 
 _FEW_COLUMNS = 12
 _TILE = 2**15
@@ -53,12 +52,7 @@ class Sums:
     estimable: Array  # (g, m)
     df: Array  # (g,)
     rounding: Array  # (g,): the sum of squares below which a residual is only that
-
-    @cached_unlocked
-    def _squares(self) -> Array:
-        """The (g, P(P + 1)/2, S) weighted products of the means."""
-        left, right = np.tril_indices(self.means.shape[1])
-        return np.take(self.means * self.weight[:, None], left, 1) * np.take(self.means, right, 1)
+    squares: Array  # (g, P(P + 1)/2, S): the weighted products of the means, for narrow models only
 
     def take(self, genes: Array) -> Self:
         return replace(self, **{field.name: getattr(self, field.name)[genes] for field in fields(self)[1:]})
@@ -70,7 +64,7 @@ class Sums:
     def solve(self, ratios: Array) -> Solution:
         """Fit at the (k, K, g) variance ratios γ."""
         first, *outer = (np.ascontiguousarray(ratios[factor].T)[..., None] for factor in self.model.chain)
-        narrow = self.model.n_columns <= _FEW_COLUMNS and not outer
+        narrow = self.squares.shape[1] > 0
         products, log_det = self._narrow_products(first) if narrow else self._products(first, outer)
         last = len(products) - 1
         fit = _eliminate(self.model, products[:last, :last], products[last, :last], products[last, last], ratios)
@@ -95,11 +89,11 @@ class Sums:
         """Give the same for one factor, in tiles that stay in the cache. It is the faster where the columns are few."""
         (n_genes, width, n_subjects), n_ratios = self.means.shape, ratios.shape[1]
         ratios = np.broadcast_to(ratios, (n_genes, n_ratios, 1))
-        packed, log_det = np.empty((n_genes, n_ratios, self._squares.shape[1])), np.empty((n_genes, n_ratios))
+        packed, log_det = np.empty((n_genes, n_ratios, self.squares.shape[1])), np.empty((n_genes, n_ratios))
         for genes in slices(n_genes, _TILE // (n_ratios * n_subjects)):
             inflation = 1 + ratios[genes] * self.weight[genes, None]
             log_det[genes] = np.einsum("gks->gk", np.log(inflation))
-            packed[genes] = np.reciprocal(inflation, out=inflation) @ self._squares[genes].mT
+            packed[genes] = np.reciprocal(inflation, out=inflation) @ self.squares[genes].mT
         return np.ascontiguousarray(packed.T)[_packing(width)] + self.within.T[:, :, None], log_det
 
     def solve_by_subjects(self, ratios: Array) -> Solution:
@@ -150,16 +144,15 @@ def _packing(width: int) -> Array:
     return high * (high + 1) // 2 + low
 
 
-def residuals(model: MixedModel, block: Array) -> tuple[Array, Array, Array, Array]:
+def _without_rough_fit(model: MixedModel, block: Array, weights: Array) -> tuple[Array, Array, Array, Array]:
     """Take a rough fit out of an (n, g) block, so that large means and effects cost no precision.
 
     Gives what is left, with 0 for a missing value; the mask of observed values; the (m, g) effects that were taken
     out; and the sum of squares below which a residual is only rounding.
     """
     values = block[model.order].astype(np.float64, copy=False)
-    observed = np.isfinite(values)
+    observed = np.broadcast_to(weights[model.order] > 0, values.shape)
     if not observed.all():
-        values[~observed] = 0
         values = np.where(observed, values, divide(values.sum(axis=0), observed.sum(axis=0)))
     rounding = 1e-26 * np.einsum("ig,ig->g", values, values) + PERFECT_FIT * len(values) * values.var(axis=0)
     values /= model.scale[:, None]
@@ -168,7 +161,7 @@ def residuals(model: MixedModel, block: Array) -> tuple[Array, Array, Array, Arr
     return values * observed, observed, model.rows @ coef[len(coef) - model.rows.shape[1] :], rounding
 
 
-class Summer:
+class SubjectSummer:
     """Reduces blocks of genes to their :class:`Sums`."""
 
     def __init__(self, model: MixedModel) -> None:
@@ -179,18 +172,17 @@ class Summer:
         columns = model.columns()
         self.centres = self.total @ columns / sizes[:, None]
         self.centred = columns - self.centres[self.subject]
-        self.regression = Regression(self.subject, len(sizes), self.centred)
+        self.linear = LinearModel.of(self.subject, len(sizes), self.centred)
 
-    def __call__(self, block: Array, weights: Array | None) -> Sums:
-        """Sum an (n, g) block, in which NaN is a missing value, under (n,) or (n, g) weights."""
+    def __call__(self, block: Array, weights: Array, *, by_subjects: bool = False) -> Sums:
+        """Sum an (n, G) block under (n, g) weights. ``by_subjects`` leaves out what only :meth:`Sums.solve` needs."""
         model = self.model
-        values, observed, offset, rounding = residuals(model, block)
+        values, observed, offset, rounding = _without_rough_fit(model, block, weights)
         (n, g), p = values.shape, model.n_columns
-        w = observed * 1.0 if weights is None else np.where(observed, weights[model.order].reshape(n, -1), 0.0)
-        w = w.astype(np.float64, copy=False)
+        w = np.ascontiguousarray(np.broadcast_to(weights[model.order], values.shape), np.float64)
         level = divide(w.sum(axis=0), observed.sum(axis=0))
         w = divide(w, level)
-        weight, x_sum, products = column_sums(self.regression, w)
+        weight, x_sum, products = column_sums(self.linear, w)
         means, within = np.empty((g, p + 1, len(weight))), np.empty((g, p + 1, p + 1))
 
         value_means = divide(self.total @ (w * values), weight)
@@ -207,7 +199,10 @@ class Summer:
             within[gappy, len(model.owners) : p, len(model.owners) : p] += lost
         largest = np.column_stack([(levels @ w).max(axis=0) for levels in self.levels])
         weight = np.ascontiguousarray(weight.T)
-        return Sums(model, within, means, weight, largest, level, offset.T, estimable, df, rounding)
+        narrow = p <= _FEW_COLUMNS and len(model.chain) == 1 and not by_subjects
+        left, right = np.tril_indices(p + 1 if narrow else 0)
+        squares = np.take(means * weight[:, None], left, 1) * np.take(means, right, 1)
+        return Sums(model, within, means, weight, largest, level, offset.T, estimable, df, rounding, squares)
 
     def _lost_directions(self, observed: Array) -> tuple[Array, Array, Array]:
         """Find the coefficients that missing values leave undetermined.
@@ -221,10 +216,10 @@ class Summer:
         estimable = reach <= LOST * np.sum(rows**2, axis=1)
         return lost @ lost.mT, estimable, observed.sum(axis=0) - np.sum(values >= LOST, axis=1)
 
-    def solve_alike(self, block: Array, weights: Array, ratios: Array) -> tuple[Solution, Array]:
+    def solve_shared(self, block: Array, weights: Array, ratios: Array) -> tuple[Solution, Array]:
         """Fit one factor at (K,) ratios, the first 0, to complete genes that share their weights. Give the df too."""
         model = self.model
-        values, _, offset, rounding = residuals(model, block)
+        values, _, offset, rounding = _without_rough_fit(model, block, weights[:, None])
         w = (weights / weights.mean())[model.order, None]
         weight = self.total @ w
         shifts, value_means = self.total @ (w * self.centred) / weight, self.total @ (w * values) / weight
@@ -263,8 +258,3 @@ def _eliminate(model: MixedModel, xx: Array, xy: Array, yy: Array, ratios: Array
     effect = np.einsum("im...,i...->m...", root, coef[p - n_tested :])
     rss = yy - np.einsum("k...,k...->...", xy, coef)
     return Solution(np.where(rss > 0, rss, np.nan), log_det, effect, root * np.sqrt(gain[p - n_tested :, None]))
-
-
-def columns_of(weights: Array | None, genes: Array | slice) -> Array | None:
-    """Give the weights of some genes."""
-    return weights if weights is None or weights.ndim == 1 else weights[:, genes]

@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..arrays import Array, missing_patterns
-from ..models.gls import precision_of
-from ..models.inference import Outcome, two_sided_p
-from ..parallel import Progress
+from ..inference import Estimate
+from ..linear.gls import precision_of
+from ..tiles import Progress
 from .kenward_roger import kenward_roger_df
 from .pb_maps import pb_map, split_design
 from .repeated import Samples
@@ -42,16 +42,18 @@ class PBModel:
             return float(design.shape[0] - design.shape[1])
         return kenward_roger_df(self.precision, self.samples.components(), design)
 
-    def test(self, values: Array, contrast: Array, gls: Outcome, *, ranks: bool, progress: Progress) -> Outcome:
-        """Turn the GLS t-test of an (n, G) matrix into the PB test, for each pattern of missing values."""
-        statistic, df = gls.statistic.copy(), np.full_like(gls.statistic, np.nan)
-        testable = np.flatnonzero(~np.isnan(statistic))
+    def estimate(self, values: Array, contrast: Array, gls: Estimate, *, ranks: bool, progress: Progress) -> Estimate:
+        """Give a GLS estimate of an (n, G) matrix the PB df and any signed ranks, by pattern of missing values."""
+        rank_statistic, df = np.full((2, len(gls.effect)), np.nan)
+        testable = np.flatnonzero(~np.isnan(gls.effect))
         for rows, positions in progress(list(missing_patterns(~np.isnan(values[:, testable])))):
             model, genes = self.take(rows), testable[positions]
             df[genes] = model.df(contrast)
             if ranks:
                 block = values[np.ix_(rows, genes)]
                 transform = pb_map(model.sigma, model.precision, *split_design(model.samples.design, contrast))
-                statistic[genes] = signed_rank(transform @ (block - block[0]))
+                rank_statistic[genes] = signed_rank(transform @ (block - block[0]))
         blank = np.where(np.isnan(df), np.nan, 1)
-        return Outcome(gls.effect * blank, gls.se * blank, statistic * blank, df, two_sided_p(statistic, df))
+        return Estimate(
+            gls.effect * blank, gls.se * blank, df, rank_statistic=rank_statistic * blank if ranks else None
+        )

@@ -5,11 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg
 
-from ..arrays import Array, dot, missing_patterns
-from ..models.linear import PERFECT_FIT
-from ..parallel import Progress
+from ..arrays import PERFECT_FIT, Array, dot, indicators, missing_patterns
+from ..tiles import Progress
 
 #: Olkin and Pratt's correction divides by the repeated subjects, less three.
 MIN_SUBJECTS_TO_CORRECT = 4
@@ -35,8 +34,7 @@ class Samples:
         return (self.subjects[:, None] == self.subjects).astype(np.float64)
 
     def subject_sums(self, values: Array) -> Array:
-        n = len(self.subjects)
-        return sparse.csr_array((np.ones(n), (self.subjects, np.arange(n)))) @ values
+        return indicators(self.subjects) @ values
 
     def components(self) -> tuple[Array, Array]:
         """Give G₁ = W^−½ J W^−½ and G₂ = W⁻¹."""
@@ -44,8 +42,8 @@ class Samples:
         return self.same_subject() * np.outer(sd, sd), np.diag(sd * sd)
 
     def sigma(self, rho: float) -> Array:
-        shared, own = self.components()
-        return rho * shared + (1 - rho) * own
+        shared, residual = self.components()
+        return rho * shared + (1 - rho) * residual
 
     def rho_range(self) -> tuple[float, float]:
         """Give the open interval in which Σ is positive definite."""
@@ -90,10 +88,10 @@ def _moment_estimates(residuals: Array, samples: Samples) -> Array:
     repeated = sizes > 1
     if not repeated.any():
         return np.empty(0)
-    own, sums = residuals[repeated[samples.subjects]], samples.subject_sums(residuals)[repeated]
-    squares = dot(own, own)
+    paired, sums = residuals[repeated[samples.subjects]], samples.subject_sums(residuals)[repeated]
+    squares = dot(paired, paired)
     informative = squares > PERFECT_FIT * dot(residuals, residuals)
-    rho = (dot(sums, sums)[informative] / squares[informative] - 1) * len(own) / np.sum(sizes * (sizes - 1))
+    rho = (dot(sums, sums)[informative] / squares[informative] - 1) * len(paired) / np.sum(sizes * (sizes - 1))
     if repeated.sum() < MIN_SUBJECTS_TO_CORRECT:
         return rho
     return rho * (1 + (1 - rho**2) / (2 * (repeated.sum() - 3)))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..arrays import Array, divide, dot
-from ..models.moderation import df_of_log_variance, log_bias, log_variance
+from ..variance.moderation import df_of_log_variance, log_bias, log_variance
 
 _MIN_DF = 0.05
 
@@ -29,12 +29,12 @@ def interaction_df(squares: Array, df: Array) -> float:
 def without_interaction(squares: Array, df: Array, codes: Array) -> tuple[Array, float]:
     """Divide (n, G) squared residuals by each gene's own variance factor in the sample's stratum. Give the d too."""
     members = np.arange(codes.max() + 1)[:, None] == codes
-    own_squares, own_df = members @ squares, members @ df
-    d = interaction_df(own_squares, own_df)
+    level_squares, level_df = members @ squares, members @ df
+    d = interaction_df(level_squares, level_df)
     if np.isinf(d):
         return squares, d
-    precision = np.ones_like(own_squares)
+    precision = np.ones_like(level_squares)
     for _ in range(5):
-        variance = dot(precision, own_squares) / own_df.sum(axis=0)
-        precision = (d + own_df) / (d + divide(own_squares, variance))
+        variance = dot(precision, level_squares) / level_df.sum(axis=0)
+        precision = (d + level_df) / (d + divide(level_squares, variance))
     return squares * precision[codes], d

@@ -1,0 +1,129 @@
+"""Each contrast of independent samples: its effect, its unscaled variance and its sandwich.
+
+All come from sums that add up over any pieces of the samples, so that a matrix on disk need never be whole in memory.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..arrays import PERFECT_FIT, Array, divide, dot, matmul, matvec
+from ..counts.likelihood import EffectiveCounts, effective_counts
+from ..counts.lognormal import CountNoise
+from ..variance.sandwich import Sandwich, leverage_adjusted, sandwich_variance
+from .model import Contrast, LinearFit, LinearModel, WeightSums
+
+
+@dataclass(frozen=True)
+class ContrastStatistics:
+    """One contrast of each gene alone, before the genes share anything. NaN where a gene cannot estimate it."""
+
+    effect: Array  # for a joint test, the root of its mean square
+    unscaled: Array  # the effect's variance over the residual variance; for a joint test, 1
+    sandwich: Sandwich  # with the residual sum of squares and its df
+    counts: EffectiveCounts | None = None
+
+    @classmethod
+    def blank(cls, n_genes: int) -> ContrastStatistics:
+        effect, unscaled, *sandwich = np.full((4, n_genes), np.nan)
+        squares, df, shares = np.full((3, 1, n_genes), np.nan)
+        return cls(effect, unscaled, Sandwich(squares, df, shares, *sandwich))
+
+
+@dataclass(frozen=True)
+class SandwichSums:
+    """Sums for one contrast. A sample with the share f of its variance, and the leverage h, counts by a = f/(1 − h)."""
+
+    squares: Array  # (G,): of a times the weighted squared residuals
+    shares: Array  # (g,): of f
+    diagonal: Array  # (g,): of a²(1 − 2h)
+    weights: WeightSums  # under the weights a·w
+
+
+@dataclass(frozen=True)
+class ResidualSums:
+    total: Array  # (G,): of w·y²
+    squares: Array  # (G,): of the weighted squared residuals
+    df: Array  # (g,): of 1 − h
+    contrasts: list[SandwichSums]
+
+
+def compare_counts(
+    linear: LinearModel, contrasts: Sequence[Array], values: Array, weights: Array, noise: CountNoise, *, joint: bool
+) -> list[ContrastStatistics]:
+    """Fit a tile of the count model's working values. Give each contrast's effective counts too."""
+    fit = linear.fit(values, weights)
+    fitted = [fit.contrast(rows) for rows in contrasts]
+    sums = sum_residuals(linear, fit, fitted, values, weights, noise.in_zero_group)
+    statistics = contrast_statistics(fit, fitted, sums, joint=joint)
+    for i, contrast in enumerate(fitted):
+        # A joint test takes the combination of its rows that departs most from zero.
+        combination = matvec(contrast.precision, contrast.effect) if joint else np.ones_like(contrast.effect)
+        covariance = linear.predict(np.einsum("qig,qg->ig", contrast.coef_covariance, combination))
+        influence = weights * covariance
+        shares = divide(influence * covariance, dot(influence, covariance))
+        counts = effective_counts(dot(combination, contrast.effect), influence, shares, noise)
+        statistics[i] = replace(statistics[i], counts=counts)
+    return statistics
+
+
+def sum_residuals(
+    linear: LinearModel,
+    fit: LinearFit,
+    contrasts: Iterable[Contrast],
+    values: Array,
+    weights: Array,
+    in_zero_group: Array | None = None,
+) -> ResidualSums:
+    """Sum over some of the samples of a fit. The sandwich skips counts in a group of zeros: they show no variance."""
+    residuals = linear.residuals(fit, values, weights)
+    squares, df = residuals.squares, residuals.df
+    informative_df, sums = df if in_zero_group is None else df * ~in_zero_group, []
+    for contrast in contrasts:
+        adjusted = leverage_adjusted(_variance_shares(linear, contrast, weights), informative_df)
+        of_design = dot(adjusted, df), dot(adjusted**2, 2 * df - 1), linear.weight_sums(adjusted * weights)
+        sums.append(SandwichSums(dot(adjusted, squares), *of_design))
+    return ResidualSums(dot(weights * values, values), squares.sum(axis=0), df.sum(axis=0), sums)
+
+
+def contrast_statistics(
+    fit: LinearFit, contrasts: Iterable[Contrast], sums: ResidualSums, *, joint: bool
+) -> list[ContrastStatistics]:
+    """Finish, from the sums over all the samples."""
+    df = sums.df.round()
+    varies = (df > 0) & (sums.squares > PERFECT_FIT**2 * sums.total)
+    statistics = []
+    for contrast, parts in zip(contrasts, sums.contrasts, strict=True):
+        blank = np.where(varies & contrast.estimable, 1, np.nan)
+        variance, variance_df = sandwich_variance(parts.squares * blank, parts.shares * blank, _trace(fit, parts))
+        # Independent samples are one stratum, which has all of the contrast's variance.
+        sandwich = Sandwich((sums.squares * blank)[None], (df * blank)[None], blank[None], variance, variance_df)
+        if joint:
+            wald = np.maximum(dot(contrast.effect, matvec(contrast.precision, contrast.effect)), 0)
+            statistics.append(ContrastStatistics(np.sqrt(wald / len(contrast.effect)) * blank, blank, sandwich))
+        else:
+            statistics.append(ContrastStatistics(contrast.effect[0] * blank, contrast.unscaled[0, 0] * blank, sandwich))
+    return statistics
+
+
+def _variance_shares(linear: LinearModel, contrast: Contrast, weights: Array) -> Array:
+    """Give each sample's (n, g) share of a contrast's variance. For several rows, it is their mean once whitened."""
+    covariance = linear.predict(contrast.coef_covariance)  # of the effect with each fitted value
+    if len(covariance) == 1:
+        return weights * covariance[0] ** 2 * contrast.precision[0, 0]
+    whitened = (contrast.precision.transpose(2, 0, 1) @ covariance.transpose(2, 0, 1)).transpose(1, 2, 0)
+    return weights * np.einsum("qmg,qmg->mg", covariance, whitened) / len(covariance)
+
+
+def _trace(fit: LinearFit, sums: SandwichSums) -> Array:
+    """Give tr((AM)²), for the diagonal matrix A of the a and the residual projector M, without building either."""
+    total, x_sum = sums.weights.by_level[:, 0], sums.weights.by_level[:, 1:]
+    centred = x_sum - total[:, None] * fit.x_mean
+    products = sums.weights.products - np.einsum("big,bjg->ijg", x_sum, fit.x_mean)
+    products = matmul(fit.unscaled, products - np.einsum("big,bjg->ijg", fit.x_mean, centred))
+    mixed = dot(centred, np.einsum("ijg,bjg->big", fit.unscaled, centred))
+    by_level = dot(fit.inverse_weight, total**2 * fit.inverse_weight + 2 * mixed)
+    return sums.diagonal + by_level + np.einsum("ijg,jig->g", products, products)

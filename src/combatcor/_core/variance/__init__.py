@@ -1,0 +1,1 @@
+"""The variance of a comparison: factors that all genes share, moderation, and the sandwich."""

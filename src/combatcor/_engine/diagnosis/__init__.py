@@ -1,0 +1,1 @@
+"""The error rates of each method on a simulation of a study, and the advice that follows."""

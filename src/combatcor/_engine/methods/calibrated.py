@@ -1,0 +1,92 @@
+"""Calibrated GLS, the default for independent samples. See "Estimate" in ``docs/methods.md``."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..._core.arrays import Array
+from ..._core.counts.likelihood import EffectiveCounts
+from ..._core.inference import Estimate, count_estimate
+from ..._core.mixed.sandwich import Clusters
+from ..._core.variance.moderation import moderate_robustly
+from ..._core.variance.sandwich import Sandwich, adjust_by_sandwich
+from ..._design.columns import Column
+from ..model import Model
+from ..response import Response
+from ..subsample import draw_subsample, with_variance_factors
+from .base import Fit, Method
+
+
+def fit_calibrated(model: Model, response: Response, subjects: Column | None = None) -> Fit:
+    """Fit independent samples. ``subjects`` that are fixed effects of the design still count as the replicates."""
+    subsample = draw_subsample(model, response)
+    if model.equal_var:
+        factors = subsample.fit_factors(subsample.groupings(equal_var=True))
+    else:
+        subsample = with_variance_factors(subsample)
+        factors = list(subsample.factors)
+    variances, params = sample_variances(model, factors)
+
+    statistics = response.fit_contrasts(model, 1 / variances)
+    sandwiches = [contrast.sandwich for contrast in statistics]
+    if subjects is not None and not model.equal_var:
+        clusters = Clusters(
+            *model.dense(), [subjects.values], np.ones(len(variances)), model.hypothesis.joint
+        ).absorbing()
+        ratios = np.zeros((1, len(response.abundance)))
+        by_subjects = response.map_genes(
+            clusters.compare, ratios, response.noise, width=clusters.tile_width, scale=1 / variances
+        )
+        sandwiches = [sandwich for sandwich, _ in by_subjects]
+
+    estimates = []
+    for rows in model.hypothesis.contrasts:
+        contrast, sandwich = statistics.pop(0), sandwiches.pop(0)  # each is then freed: there may be many
+        df = response.informative_df(contrast.sandwich.df[0])
+        variance = contrast.sandwich.squares[0] / df
+        if model.moderate:
+            variance, df = moderate_robustly(variance, df, response.abundance)
+        se = np.sqrt(contrast.unscaled * variance)
+        pooled = Estimate(contrast.effect, se, df, len(rows) if model.hypothesis.joint else None)
+        estimates.append(calibrate(model, response, pooled, sandwich, contrast.counts))
+    return Fit(estimates, response.logs.genes, params=params, subsample=subsample)
+
+
+def calibrate(
+    model: Model, response: Response, pooled: Estimate, sandwich: Sandwich, counts: EffectiveCounts | None
+) -> Estimate:
+    """Take the last two steps, which the mixed model shares: the sandwich, and for counts their likelihood."""
+    estimate = pooled
+    if not model.equal_var:
+        sandwich = sandwich.on_df(response.informative_df(sandwich.df.sum(axis=0)))
+        estimate = adjust_by_sandwich(pooled, sandwich, response.abundance)
+    return estimate if counts is None else count_estimate(estimate, counts)
+
+
+def sample_variances(model: Model, factors: Sequence[Array]) -> tuple[Array, dict[str, Any]]:
+    """Multiply the variance factors of each sample's group and batch. Give them as they are stored, too."""
+    columns = {"group_factors": None if model.equal_var else model.groups, "batch_factors": model.design.batch}
+    variances, params = np.ones(len(model.samples)), {}
+    for (name, column), values in zip(columns.items(), factors, strict=True):
+        if column is not None:
+            variances = variances * values[column.values]
+            params[name] = {"column": column.name, "levels": list(column.levels), "factors": values}
+    return variances, params
+
+
+CALIBRATED = Method(
+    "calibrated",
+    "calibrated GLS",
+    fit_calibrated,
+    "Genes were tested by calibrated generalised least squares, a combatcor method that is not peer-reviewed.",
+    weights="values",
+    moderate="always",
+    group_variances=True,
+    models_counts=True,
+    tests_sets=True,
+    advised=1,
+    peer_reviewed=False,
+)

@@ -1,0 +1,108 @@
+"""The model of a study, as data: its design, its subjects and its comparisons."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from .._core.arrays import Array, is_nested
+from .._core.linear.model import LinearModel
+from .._design.absorb import AbsorbedDesign, absorb, largest_factor
+from .._design.coding import Part
+from .._design.columns import Column, combinations_of
+from .._design.design import Design
+from .._design.hypothesis import Hypothesis
+
+
+@dataclass
+class Model:
+    design: Design
+    hypothesis: Hypothesis
+    samples: pd.Index
+    subjects: tuple[Column, ...] = ()
+    #: Whether the genes' variances are moderated, and whether all groups are taken to have the same.
+    moderate: bool = False
+    equal_var: bool = True
+    #: Those of the spline, if there is one.
+    knots: Array | None = None
+    #: A covariance of the samples that the user gave, and its inverse.
+    sigma: Array | None = None
+    precision: Array | None = None
+
+    #: Flags the design's columns that some comparison uses.
+    tested: Array = field(init=False)
+    #: The factors whose levels some comparison tells apart, and the combinations of their levels.
+    tested_factors: list[Column] = field(init=False)
+    groups: Column | None = field(init=False)
+    #: The design as the linear model that weighted values are fitted to, with its largest factor absorbed.
+    absorbed: AbsorbedDesign = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.tested = np.count_nonzero(np.vstack(self.hypothesis.contrasts), axis=0) > 0
+        names = {name for parts in self._tested_parts() for name, level in parts if level}
+        self.tested_factors = [self.design.sources[name] for name in sorted(names)]
+        self.groups = combinations_of(self.tested_factors)
+        self.absorbed = absorb(self.design, largest_factor(self.design)).standardised()
+
+    @property
+    def linear(self) -> LinearModel:
+        return self.absorbed.linear
+
+    @property
+    def contrasts(self) -> list[Array]:
+        """Each comparison's (q, B + p) contrast of ``linear``. Only a joint test has several rows."""
+        return [self.absorbed.contrast(rows) for rows in self.hypothesis.contrasts]
+
+    @property
+    def tested_terms(self) -> Array:
+        """The design's contrast of every column that involves a tested variable, whichever levels are compared."""
+        coefficients = self.design.coefficients
+        names = {name for c, tested in zip(coefficients, self.tested, strict=True) if tested for name in c.factors}
+        return np.eye(len(coefficients))[[not names.isdisjoint(c.factors) for c in coefficients]]
+
+    @property
+    def is_slope(self) -> bool:
+        """Whether some tested column is a number's alone."""
+        return not all(any(level for _, level in parts) for parts in self._tested_parts())
+
+    def dense(self, rows: slice | Array = slice(None)) -> tuple[Array, list[Array]]:
+        """Give the design matrix and the contrasts with nothing absorbed, as correlated samples need them.
+
+        The first column is the intercept, and all are about 1 in size.
+        """
+        by_batch = self.design.by_batch
+        matrix, units = by_batch.take(rows).matrix(), np.r_[np.ones(by_batch.n_levels), np.sqrt(by_batch.x_scale)]
+        matrix[:, 0] = 1
+        padding = (0, 0), (by_batch.n_levels, 0)
+        return matrix / units, [np.pad(contrast, padding) / units for contrast in self.hypothesis.contrasts]
+
+    def conditions(self) -> Array:
+        """Number the samples by their values of the tested variables."""
+        return np.unique(self.design.matrix[:, self.tested_terms.any(axis=0)], axis=0, return_inverse=True)[1].ravel()
+
+    def main_subject(self, keys: Sequence[Column]) -> Column:
+        """Give the widest subjects within a tested factor's levels; failing that, those with the most levels."""
+
+        def rank(key: Column) -> tuple[bool, int]:
+            inside = any(is_nested(key.values, factor.values) for factor in self.tested_factors)
+            return inside, -len(key.levels) if inside else len(key.levels)
+
+        return max(keys, key=rank)
+
+    def independent_unit(self) -> Column | None:
+        """Give the subjects that count as replicates: the main ones, or the donors around them.
+
+        It is the donors where each main subject has one condition, as a culture has, and the donors have several.
+        """
+        keys = sorted((key for key in self.subjects if np.bincount(key.values).max() > 1), key=lambda key: key.name)
+        if not keys:
+            return None
+        main, conditions = self.main_subject(keys), self.conditions()
+        donors = [key for key in keys if is_nested(main.values, key.values) and not is_nested(key.values, conditions)]
+        return max(donors, key=lambda key: len(key.levels), default=main)
+
+    def _tested_parts(self) -> list[tuple[Part, ...]]:
+        return [self.design.parts(position) for position in np.flatnonzero(self.tested).tolist()]

@@ -1,0 +1,112 @@
+"""Step 9: the table of results, by comparison and p-value."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from .._core.arrays import Array
+from .._core.inference import Estimate, Test, benjamini_hochberg, confidence_interval, shrunken_effect
+from .._core.linear.model import LinearModel
+from .._core.tiles import scatter, take_genes
+from .._design.hypothesis import Combination, members
+from .._matrix.access import Matrix
+from .._matrix.passes import read_moments
+from .._store.results import LAST_COLUMNS
+from .methods.base import Fit
+from .model import Model
+from .response import Response
+
+
+def result_table(
+    model: Model,
+    response: Response,
+    fit: Fit,
+    tests: Sequence[Test],
+    log2_factor: float,
+    *,
+    symbols: Array | None = None,
+    sides: Array | None = None,
+    other_means: Array | None = None,
+) -> pd.DataFrame:
+    """Tabulate all the genes of the response's matrix. Those that were not tested are NaN, but for ``other_means``.
+
+    ``sides`` is from :func:`side_means`, and is used up. Without it, this is a single step's brief table.
+    """
+    names, comparisons = response.logs.names, model.hypothesis.comparisons
+    statistics: dict[str, Array] = {}
+    order = np.empty((len(tests), len(names)), dtype=np.min_scalar_type(len(names)))
+    for i, (estimate, test) in enumerate(zip(fit.estimates, tests, strict=True)):
+        part, order[i] = _statistics(estimate, test, fit.genes, log2_factor, shrink=sides is not None)
+        statistics = statistics or {name: np.empty(order.shape) for name in part}
+        for name, values in part.items():
+            statistics[name][i] = values
+        if sides is not None:
+            sides[:, i] = sides[:, i, order[i]]
+    order = order.ravel()
+
+    means = np.full(len(names), np.nan) if other_means is None else other_means.copy()
+    means[response.logs.genes] = response.ols.means
+    if fit.means is not None:
+        means[fit.genes] = fit.means
+
+    def repeated(label: str) -> pd.Categorical:
+        codes, levels = pd.factorize(pd.Index([getattr(comparison, label) for comparison in comparisons]))
+        return pd.Categorical.from_codes(codes, levels).repeat(len(names))
+
+    shrunken = statistics.pop("logfoldchanges_shrunk")
+    columns = {"group": repeated("group"), "names": names.to_numpy(dtype=object)[order]}
+    columns |= {name: values.ravel() for name, values in statistics.items()} | {"means": means[order]}
+    if sides is not None:
+        columns["reference"] = repeated("reference")
+    if comparisons[0].within:
+        columns["within"] = repeated("within")
+    if symbols is not None:
+        columns["symbol"] = symbols[order]
+    for name, values in fit.columns.items():
+        columns[name] = scatter(values, fit.genes, 0).astype(values.dtype)[order]
+    if sides is not None:
+        sizes = np.array([(c.n_group, c.n_reference) for c in comparisons], dtype=np.int32).T.repeat(len(names), axis=1)
+        columns |= {name: values.ravel() for name, values in zip(LAST_COLUMNS, (shrunken, *sides, *sizes), strict=True)}
+    return pd.DataFrame(columns, copy=False)
+
+
+def _statistics(
+    estimate: Estimate, test: Test, genes: Array, log2_factor: float, *, shrink: bool
+) -> tuple[dict[str, Array], Array]:
+    """Give one comparison's columns, in the order of its p-values, and that order."""
+    effects = np.full((5, len(test.pvalue)), np.nan)  # a joint test has none
+    if not estimate.joint:
+        interval = confidence_interval(estimate)
+        effects[:4] = estimate.effect, estimate.se, *interval
+        effects[4] = shrunken_effect(estimate, interval) if shrink else np.nan
+    fields = scatter(np.vstack([test.statistic, estimate.df, test.pvalue, effects * log2_factor]), genes)
+    order = np.argsort(fields[2])
+    if not (np.diff(fields[2, order]) > 0).all():  # ties, as at zero, go by the statistic and then by position
+        order = np.lexsort((-np.abs(fields[0]), fields[2]))
+    scores, df, pvals, effect, se, low, high, shrunken = fields.take(order, axis=1)
+    columns = {"scores": scores, "logfoldchanges": effect, "pvals": pvals, "pvals_adj": benjamini_hochberg(pvals)}
+    return {**columns, "se": se, "df": df, "ci_low": low, "ci_high": high, "logfoldchanges_shrunk": shrunken}, order
+
+
+def side_means(model: Model, values: Matrix, names: pd.Index, genes: Array) -> Array:
+    """Give the masked genes' (2, comparisons, G) means: the groups', then the references'. NaN without two sides."""
+    sides = [(c.group_combinations, c.reference_combinations) for c in model.hypothesis.comparisons]
+    means, codes = np.full((2, len(sides), int(genes.sum())), np.nan), np.full(len(model.samples), -1)
+    code_of: dict[Combination, int] = {}
+    for combination in dict.fromkeys(combination for pair in sides for side in pair for combination in side):
+        if (samples := members(model.design, combination)).any():
+            codes[samples] = code_of[combination] = len(code_of)
+    if not code_of:
+        return means
+    codes[codes < 0] = len(code_of)
+    linear = LinearModel.of(codes, int(codes.max()) + 1, np.empty((len(codes), 0)))
+    sums = take_genes(read_moments(values, linear, genes, names), genes)
+    by_combination = np.where(sums.count > 0, sums.y_mean, np.nan)
+    for i, pair in enumerate(sides):
+        for j, side in enumerate(pair):
+            if side and all(combination in code_of for combination in side):
+                means[j, i] = by_combination[[code_of[combination] for combination in side]].mean(axis=0)
+    return means

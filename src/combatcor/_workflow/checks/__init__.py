@@ -1,1 +1,0 @@
-"""Whether a result can be trusted: findings in the data, a simulation of the design, and advice."""

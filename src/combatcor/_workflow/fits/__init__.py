@@ -1,1 +1,0 @@
-"""The fit of each row of the table of methods, and the corrections and hidden factors that fits rest on."""
