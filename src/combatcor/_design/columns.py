@@ -65,10 +65,10 @@ def combinations_of(factors: Sequence[Column]) -> Column | None:
     if not factors:
         return None
     sizes = [len(column.levels) for column in factors]
-    cells, codes = np.unique(np.ravel_multi_index([column.values for column in factors], sizes), return_inverse=True)
+    present, codes = np.unique(np.ravel_multi_index([column.values for column in factors], sizes), return_inverse=True)
     levels = (
-        " × ".join(column.levels[code] for column, code in zip(factors, cell, strict=True))
-        for cell in zip(*np.unravel_index(cells, sizes), strict=True)
+        " × ".join(column.levels[code] for column, code in zip(factors, combination, strict=True))
+        for combination in zip(*np.unravel_index(present, sizes), strict=True)
     )
     return Column(" × ".join(column.name for column in factors), codes, tuple(levels))
 
@@ -120,10 +120,10 @@ def series(adata: AnnData, name: str, axis: str = "obs") -> pd.Series:
         raise TypeError(f"Expected the name of one column of {axis}, but got {type(name).__name__} {name!r:.60}.")
     if name not in frame.columns:
         raise KeyError(unknown(f"{axis} column", name, frame.columns))
-    found = frame[name] if isinstance(frame, pd.DataFrame) else frame[[name]].to_memory()[name]
-    if found.ndim != 1:
+    column = frame[name] if isinstance(frame, pd.DataFrame) else frame[[name]].to_memory()[name]
+    if column.ndim != 1:
         raise ValueError(f"{axis} has several columns called {name!r}. Rename all but one.")
-    return found
+    return column
 
 
 def factorize(values: pd.Series) -> tuple[Array, tuple[str, ...]]:
@@ -185,13 +185,13 @@ def check_measurement_as_text(adata: AnnData, column: Column) -> None:
         return
     values = series(adata, column.name)
     labels = values.cat.categories if isinstance(values.dtype, pd.CategoricalDtype) else column.levels
-    found = {text: _QUANTITY.fullmatch(text) for text in map(label, labels)}
-    worded = {text for text, parts in found.items() if parts is None or parts["bound"] or parts["unit"]}
+    matches = {text: _QUANTITY.fullmatch(text) for text in map(label, labels)}
+    worded = {text for text, parts in matches.items() if parts is None or parts["bound"] or parts["unit"]}
     if not worded:
         return
-    cells = zip(adata.obs_names, (column.levels[code] for code in column.values), strict=True)
-    named = listing((f"{sample}: {text}" for sample, text in cells if text in worded), 3) or listing(sorted(worded))
-    certain = any(parts and (parts["bound"] or _UNIT.fullmatch(parts["unit"] or "")) for parts in found.values())
+    by_sample = zip(adata.obs_names, (column.levels[code] for code in column.values), strict=True)
+    named = listing((f"{sample}: {text}" for sample, text in by_sample if text in worded), 3) or listing(sorted(worded))
+    certain = any(parts and (parts["bound"] or _UNIT.fullmatch(parts["unit"] or "")) for parts in matches.values())
     text = (
         f"obs[{column.name!r}] {'seems to' if certain else 'may'} be a measurement, but has text ({named}), so each of "
         f"its {len(column.levels)} values {'would be' if certain else 'is'} a level of its own. For a measurement, "

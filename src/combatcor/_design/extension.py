@@ -52,8 +52,8 @@ def gaps(column: Column) -> Array:
     return column.values < 0 if column.levels else np.isnan(column.values)
 
 
-def extend(training: Design, adata: AnnData, own: Array | None = None) -> Extension:
-    """Give the rows of ``adata``'s samples. ``own`` masks those that are the training samples, in their order."""
+def extend(training: Design, adata: AnnData, is_training: Array | None = None) -> Extension:
+    """Give the rows of ``adata``'s samples. ``is_training`` masks the training samples, in their order."""
     removed = {coefficient.column for coefficient in training.coefficients[: training.n_nuisance]}
     sources, batch = {}, None
     for name, column in training.sources.items():
@@ -69,10 +69,10 @@ def extend(training: Design, adata: AnnData, own: Array | None = None) -> Extens
     matrix, unknown = np.empty((adata.n_obs, len(training.coefficients))), {}
     for j, coefficient in enumerate(training.coefficients):
         matrix[:, j], failed = _rebuild(training, j, sources, adata.n_obs)
-        if (failed := failed if own is None else failed & ~own).any():
+        if (failed := failed if is_training is None else failed & ~is_training).any():
             unknown[coefficient.name] = failed
-    if own is not None:
-        matrix[own] = training.matrix
+    if is_training is not None:
+        matrix[is_training] = training.matrix
     if batch is not None:
         sources[batch.name] = batch
     lacking = {name: gaps(column) for name, column in sources.items() if gaps(column).any()}
@@ -92,7 +92,7 @@ def _rebuild(training: Design, position: int, sources: Mapping[str, Column], n: 
         values, failed, inputs = weight + _mean(stored - rows), np.zeros(n, dtype=bool), []
     else:
         inputs = list(training.coefficients[position].inputs)
-        old, new = ([own[name] for name in inputs] for own in (training.sources, sources))
+        old, new = ([columns[name] for name in inputs] for columns in (training.sources, sources))
         product = _product(stored, rows, old, new) if inputs == [name for name, _ in numbers] else None
         values = _look_up(stored, rows, old, new, n) if product is None else product
         failed = np.isnan(values) & (weight != 0) & ~np.any([gaps(column) for column in new], axis=0)

@@ -235,8 +235,8 @@ def _parse(text: str) -> Any:
 
 def _forced_factor(factor: Any) -> str | None:
     """Give the column of ``C(column)``."""
-    found = factor.eval_method.value == "python" and re.fullmatch(r"C\((?:`([^`]+)`|(\w+))\)", factor.expr)
-    return found[1] or found[2] if found else None
+    match = factor.eval_method.value == "python" and re.fullmatch(r"C\((?:`([^`]+)`|(\w+))\)", factor.expr)
+    return match[1] or match[2] if match else None
 
 
 def _evaluate(adata: AnnData, factor: Any, forced: set[str]) -> Factor:
@@ -256,7 +256,9 @@ def _transform(adata: AnnData, factor: Any) -> Factor:
     names = _columns_of(factor)
     sources = tuple(read_column(adata, name) for name in names)
     columns, logical = {name: series(adata, name) for name in names}, _logical_operands(factor)
-    data = pd.DataFrame({name: own.array if name in logical else _for_arithmetic(own) for name, own in columns.items()})
+    data = pd.DataFrame(
+        {name: column.array if name in logical else _for_arithmetic(column) for name, column in columns.items()}
+    )
     try:
         with np.errstate(all="ignore"):
             matrix = formula.get_model_matrix(data, na_action="ignore", context={})

@@ -136,36 +136,38 @@ def build_hypothesis(
     else:
         _refuse_levels(f"the continuous variable {groupby!r}", reference, groups, pairwise)
         differences = _slopes(design, groupby, joint)
-    settings = _settings(design, groupby, {column for own in differences for column, _ in own.one}, interaction)
+    settings = _settings(
+        design, groupby, {column for difference in differences for column, _ in difference.one}, interaction
+    )
     held = tuple((name, at) for name, at in settings.items() if _is_level(design, name, at))
     blocks = _blocks(design, differences, held, interaction, joint)
 
     def comparison(label: str, parts: Sequence[int], name: str) -> Comparison:
         first, block = differences[parts[0]], blocks[name]
         within = ", ".join(filter(None, [name, *settings.values()]))
-        found = Comparison(label, first.reference, block.rows if joint else block.rows[parts], within)
+        labelled = Comparison(label, first.reference, block.rows if joint else block.rows[parts], within)
         if not has_levels:
-            return replace(found, n_group=int(block.samples.sum()))
+            return replace(labelled, n_group=int(block.samples.sum()))
         sides = [differences[i].one for i in parts], first.others
         n_group, n_reference = (
-            sum(int(members(design, combination)[block.samples].sum()) for combination in own) for own in sides
+            sum(int(members(design, combination)[block.samples].sum()) for combination in side) for side in sides
         )
-        found = replace(found, n_group=n_group, n_reference=n_reference)
+        labelled = replace(labelled, n_group=n_group, n_reference=n_reference)
         if joint or block.combination is None:
-            return found
+            return labelled
         group_combinations, reference_combinations = (
-            tuple(combination + block.combination for combination in own) for own in sides
+            tuple(combination + block.combination for combination in side) for side in sides
         )
-        return replace(found, group_combinations=group_combinations, reference_combinations=reference_combinations)
+        return replace(labelled, group_combinations=group_combinations, reference_combinations=reference_combinations)
 
     if joint:
         label = groupby if has_levels or len(differences) > 1 else differences[0].label
         comparisons = [comparison(label, range(len(differences)), name) for name in blocks]
     else:
-        comparisons = [comparison(own.label, [i], name) for i, own in enumerate(differences) for name in blocks]
-    compared = (
-        level for own in differences for combination in (*own.others, own.one) for _, level in combination if level
-    )
+        comparisons = [
+            comparison(difference.label, [i], name) for i, difference in enumerate(differences) for name in blocks
+        ]
+    compared = (level for d in differences for combination in (*d.others, d.one) for _, level in combination if level)
     levels = tuple(dict.fromkeys(compared))
     if reference is Against.REST:
         levels = tuple(sorted(levels, key=design.sources[groupby].levels.index))
@@ -175,20 +177,20 @@ def build_hypothesis(
 
 def members(design: Design, combination: Combination) -> Array:
     """Flag the samples that have a combination of levels."""
-    found = np.ones(len(design.matrix), dtype=bool)
+    inside = np.ones(len(design.matrix), dtype=bool)
     for name, level in combination:
-        found &= design.sources[name].values == design.sources[name].levels.index(level)
-    return found
+        inside &= design.sources[name].values == design.sources[name].levels.index(level)
+    return inside
 
 
 def _slopes(design: Design, groupby: str, joint: bool) -> list[_Difference]:
-    own = [design.coefficients[i] for i in design.main_effect(groupby)]
-    if len(own) > 1 and not joint:
+    coefficients = [design.coefficients[i] for i in design.main_effect(groupby)]
+    if len(coefficients) > 1 and not joint:
         raise ValueError(
-            f"{groupby!r} has several coefficients, {listing(coefficient.name for coefficient in own)}. "
+            f"{groupby!r} has several coefficients, {listing(coefficient.name for coefficient in coefficients)}. "
             f"Test them together with {option('joint', True)}, or name one in {option('contrast')}."
         )
-    return [_Difference(coefficient.name, NO_LEVEL, coefficient.parts, [()]) for coefficient in own]
+    return [_Difference(coefficient.name, NO_LEVEL, coefficient.parts, [()]) for coefficient in coefficients]
 
 
 def _blocks(
@@ -198,7 +200,11 @@ def _blocks(
 
     def block(*at: Part) -> _Block:
         combination = (*at, *held)
-        return _Block(np.array([own.row(design, at) for own in differences]), members(design, combination), combination)
+        return _Block(
+            np.array([difference.row(design, at) for difference in differences]),
+            members(design, combination),
+            combination,
+        )
 
     if interaction is None:
         return {"": block()}
@@ -208,7 +214,7 @@ def _blocks(
         for a, b in combinations(within, 2)
     }
     if joint and len(within) > 2:
-        against_first = [own.rows for own in between.values()][: len(within) - 1]
+        against_first = [pair.rows for pair in between.values()][: len(within) - 1]
         between["any difference"] = _Block(np.vstack(against_first), members(design, held))
     return within | between
 
@@ -258,9 +264,9 @@ def _between_levels(column: Column, reference: object, groups: Any, pairwise: bo
     check_reference(column, reference)
 
     def find(level: object) -> str:
-        if (found := column.levels[column.find(level)]) not in present:
+        if (name := column.levels[column.find(level)]) not in present:
             raise ValueError(unknown(f"level among these samples of obs[{groupby!r}]:", level, present))
-        return found
+        return name
 
     chosen = present if groups is None else [find(level) for level in ([groups] if np.isscalar(groups) else groups)]
     parts = {level: ((groupby, level),) for level in present}

@@ -15,12 +15,12 @@ from .._matrix.access import Matrix
 from .._matrix.passes import adjusted_matrix
 from .._matrix.values import Values
 from .._store.studies import shown_scale
+from .counts import count_logs
 from .inputs import Input
-from .methods.base import Method
+from .methods import Method
 from .model import Model
 from .ordinary import fit_ordinary
 from .response import Response
-from .scales import count_logs
 
 
 def batch_adjustment(response: Response) -> Adjustment:

@@ -16,7 +16,7 @@ from .._core.inference import Test, benjamini_hochberg, run_test
 from .._core.linear.model import at_mean_weight
 from .._limits import check_dense_samples
 from .._messages import DataError, collected_warnings, logger, option, warn
-from .methods.base import Method
+from .methods import Method
 from .model import Model
 from .response import Response
 from .subsample import draw_subsample, order_by_name, with_variance_factors

@@ -12,14 +12,14 @@ from anndata import AnnData
 from .._core.arrays import Array
 from .._design.columns import in_memory, read_column, read_mask, read_symbols, read_weights
 from .._design.formula import formula_columns
-from .._matrix.access import RAW, Matrix, get_matrix, layer_names, take_rows, var_of
+from .._matrix.access import RAW, Matrix, dense, get_matrix, layer_names, take_rows, var_of
 from .._matrix.scale import settle_kind
 from .._messages import option, unknown
 from .._store import inspection
 from .._store.adjusted_counts import refuse_adjusted_counts
 from .._store.log_base import LogBase, find_base, given_base, warn_about_base
+from .counts import Libraries
 from .request import Request
-from .scales import Libraries
 
 
 @dataclass(frozen=True)
@@ -129,16 +129,12 @@ def read_controls(adata: AnnData, var: pd.DataFrame, given: Any) -> Array | None
 def _sheet(adata: AnnData, request: Request, rows: Array) -> AnnData:
     obs = in_memory(adata.obs)
     entries = [name for name in formula_columns(request.covariates) if name in adata.obsm and name not in obs]
-    obsm = {name: np.asarray(take_rows(_as_array(adata.obsm[name]), rows)) for name in entries}
+    obsm = {name: take_rows(dense(adata.obsm[name]), rows) for name in entries}
     sheet = AnnData(obs=obs.iloc[rows], obsm=obsm)
     for name in request.factor_columns:
         column = read_column(sheet, name, categorical=True)
         sheet.obs[name] = pd.Categorical.from_codes(column.values, pd.Index(column.levels))
     return sheet
-
-
-def _as_array(entry: Any) -> Any:
-    return entry.toarray() if hasattr(entry, "toarray") else np.asarray(entry)
 
 
 def find_weights(adata: AnnData, name: str, sheet: AnnData | None = None, rows: Array | None = None) -> Matrix:

@@ -16,23 +16,23 @@ from .._matrix.passes import check_output_fits
 from .._matrix.values import Values
 from .._messages import option, warn
 from .._store.results import check_table_fits
-from .hidden import allowed_by_controls
-from .inputs import Input
-from .methods.base import Method
-from .model import Model
-from .ordinary import fit_ordinary, ordinary_design
-from .response import CountResponse, Response, log_response, no_gene_to_test
-from .scales import (
+from .counts import (
     check_enough_genes,
     count_logs,
     filter_counts,
     sized_by_controls,
     sized_by_tmm,
     smallest_group,
-    to_logs,
     voom_values,
     with_absent_genes,
 )
+from .hidden import allowed_by_controls
+from .inputs import Input
+from .methods import Method
+from .model import Model
+from .ordinary import fit_ordinary, ordinary_design
+from .response import CountResponse, Response, log_response, no_gene_to_test
+from .scales import to_logs
 from .subsample import SubsampleLimits
 
 #: The genes on which sizes and the trend of the variance are fitted, with all the samples.
@@ -49,7 +49,7 @@ def filter_genes(data: Input, model: Model, method: Method, min_count: float) ->
     """
     check_output_fits(data.matrix)
     if data.kind == "counts":
-        group_size = smallest_group(model.design, None if model.groups is None else model.groups.values, model.tested)
+        group_size = smallest_group(model.groups, model.design.matrix[:, model.tested])
         libraries = filter_counts(data.matrix, model.samples, data.var.index, data.layer, group_size, min_count)
         if data.controls is not None:
             allowed_by_controls(1, int(data.controls[libraries.kept].sum()), fixed=True)

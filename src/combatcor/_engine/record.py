@@ -18,8 +18,7 @@ from .checks.depth import cell_numbers, unlike_depth
 from .checks.findings import findings_table
 from .checks.study import Finding, Study
 from .inputs import Input
-from .methods import DEFAULT
-from .methods.base import Fit, Method
+from .methods import DEFAULT, Fit, Method
 from .model import Model
 from .response import Response, no_gene_to_test
 

@@ -8,11 +8,10 @@ from .._core.arrays import Array
 from .._matrix.access import get_matrix
 from .._matrix.passes import read_excerpt, read_fingerprints, read_row_sums
 from .._store.studies import StoredStudy, StudyRecord
+from .counts import count_logs, counts_of
 from .inputs import find_weights
-from .methods import METHODS
-from .methods.base import Method
+from .methods import METHODS, Method
 from .model import Model
-from .scales import count_logs, counts_of
 
 
 def reopen_model(record: StudyRecord) -> tuple[Model, Method]:

@@ -12,8 +12,7 @@ from .._design.columns import factorize, series
 from .._design.formula import Covariates, as_names, as_stored, forced_columns
 from .._design.hypothesis import Against
 from .._messages import check_number, check_option, listing, option
-from .methods import AUTO, DEFAULT, DEFAULT_FOR_SUBJECTS, METHODS
-from .methods.base import Method
+from .methods import AUTO, DEFAULT, DEFAULT_FOR_SUBJECTS, METHODS, Method
 
 _REST = Against.REST.value
 #: For messages: the methods that take subjects, and those of the others that take weights per value.

@@ -1,148 +1,16 @@
-"""Each kind of value on a log scale. For counts, also which genes and libraries there are."""
+"""TPM, intensities and proportions on a log scale."""
 
 from __future__ import annotations
-
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from .._core.arrays import Array
-from .._core.counts.cpm import expressed, log_cpm
-from .._core.counts.tmm import tmm_factors
-from .._core.counts.voom import FlatTrendError, too_sparse, voom_weights
-from .._core.linear.model import LinearModel
-from .._core.linear.moments import Moments
-from .._design.design import Design
-from .._limits import check_memory
-from .._matrix.access import Matrix, dense, describe, load
-from .._matrix.counts import check_counts
-from .._matrix.values import Values
-from .._messages import DataError, listing, logger, option, warn
+from .._matrix.access import Matrix, describe, load
+from .._messages import listing, option, warn
 
-_MIN_TOTAL_COUNT = 15
-_MIN_TREND_GENES = 10
-_PRIOR_COUNT = 2
 #: Proportions are kept this far from 0 and 1, whose M-values are infinite.
 _EDGE = 1e-3
-_AGGREGATE = "Aggregate cells with `pp.pseudobulk` first."
-
-
-@dataclass(frozen=True)
-class Libraries:
-    """Counts that passed the filter, and each sample's size."""
-
-    counts: Array
-    kept: Array  # a mask over all genes
-    sizes: Array  # at first the totals of the kept genes
-    totals: Array  # over all genes
-    dropped: Array  # the counts of the other genes
-    #: By batch, the kept genes that seem not to have been measured there.
-    absent: Mapping[int, Array] = field(default_factory=dict)
-
-    def measured(self, batches: Array) -> Array:
-        """Give the counts, with NaN for those that are absent from their sample's batch."""
-        counts = self.counts.copy() if self.absent else self.counts
-        for batch, genes in self.absent.items():
-            counts[np.ix_(batches == batch, genes)] = np.nan
-        return counts
-
-
-def filter_counts(
-    matrix: Matrix, samples: pd.Index, names: pd.Index, layer: str | None, group_size: float, min_count: float
-) -> Libraries:
-    check_memory(15 * 8 * matrix.shape[0] * matrix.shape[1], "The analysis of counts", _AGGREGATE)
-    counts = np.asarray(dense(matrix), dtype=np.float64, order="C")
-    totals = check_counts(counts, samples, names, layer)
-    kept = expressed(counts, group_size, min_count, _MIN_TOTAL_COUNT)
-    if not kept.any():
-        raise DataError(f"No gene reaches {option('min_count', min_count)} in enough samples. Lower it.")
-    logger.info("Kept %d of %d genes.", kept.sum(), len(kept))
-    chosen = counts if kept.all() else counts.compress(kept, axis=1)
-    if (emptied := ~chosen.any(axis=1)).any():
-        raise DataError(
-            f"The samples {listing(samples[emptied])} have counts only in genes that the filter drops, and none in the "
-            f"{kept.sum():,} that it keeps. Leave them out with {option('mask_obs')}, or lower {option('min_count')}."
-        )
-    return Libraries(chosen, kept, chosen.sum(axis=1), totals, counts.compress(~kept, axis=1))
-
-
-def sized_by_tmm(libraries: Libraries) -> Libraries:
-    return replace(libraries, sizes=libraries.sizes * tmm_factors(libraries.counts))
-
-
-def with_absent_genes(libraries: Libraries, by_batch: LinearModel) -> Libraries:
-    """Find genes that were filled in with zeros, as happens when tables of different annotations are merged."""
-    counts, absent = libraries.counts, {}
-    rates = counts.sum(axis=0) / libraries.sizes.sum()
-    for batch in np.flatnonzero(by_batch.sizes > 2).tolist():
-        rows = by_batch.level_rows[batch]
-        zero = np.flatnonzero((counts[rows[0]] == 0) & (rates * libraries.sizes[rows].mean() > 10))
-        zero = zero[~counts[np.ix_(rows, zero)].any(axis=0)]
-        if len(zero) >= max(3, 0.005 * len(rates)):
-            absent[batch] = zero
-    return replace(libraries, absent=absent)
-
-
-def smallest_group(design: Design, groups: Array | None, tested: Array) -> float:
-    """Give the number of samples in which a gene must be expressed."""
-    if groups is not None:
-        return np.bincount(groups).min()
-    # As in edgeR, that is one over the largest leverage.
-    basis = np.linalg.qr(np.column_stack([np.ones(len(design.matrix)), design.matrix[:, tested]]))[0]
-    return float(1 / np.sum(basis**2, axis=1).max())
-
-
-def sized_by_controls(libraries: Libraries, controls: Array, samples: pd.Index) -> Libraries:
-    """Normalise by TMM on the controls alone: on all genes, it assumes that most do not change."""
-    counts = libraries.counts[:, controls[libraries.kept]]
-    totals = counts.sum(axis=1)
-    if not totals.all():
-        raise DataError(f"{listing(samples[totals == 0])} have no counts of {option('controls')}. Name more controls.")
-    sizes = totals * tmm_factors(counts)
-    return replace(libraries, sizes=sizes * np.exp(np.mean(np.log(libraries.sizes / sizes))))
-
-
-def check_enough_genes(n_genes: int) -> None:
-    if n_genes < _MIN_TREND_GENES:
-        raise DataError(
-            f"The trend of the variance needs {_MIN_TREND_GENES} genes with counts, and {n_genes} pass the filter. "
-            f"Lower {option('min_count')}. If the rows are cells, sum them per sample, with {option('sample_key')}."
-        )
-
-
-def voom_values(
-    counts: Array, sizes: Array, names: pd.Index, linear: LinearModel, weights: Array | None
-) -> tuple[Values, Moments]:
-    """Give log2 CPM with voom's weights, times the samples' own ``weights``; and their unweighted sums."""
-    check_enough_genes(len(names))
-    if too_sparse(counts):
-        warn(f"Most genes have almost no counts, which makes voom's weights unstable. Raise {option('min_count')}.")
-    try:
-        logs, precisions, sums = voom_weights(counts, sizes, linear)
-    except FlatTrendError:
-        raise DataError(
-            "voom's trend falls to a variance of zero, because many genes do not vary. "
-            f"Raise {option('min_count')}, and check for duplicated samples."
-        ) from None
-    return Values.of(logs, names, precisions if weights is None else precisions * weights[:, None]), sums
-
-
-def count_logs(counts: Array, sizes: Array, *, voom: bool, mean_size: float | None = None) -> Array:
-    """Give log2 CPM. ``mean_size`` is that of the study whose scale is wanted, if these are other samples."""
-    if voom:
-        logs = counts + 0.5
-        logs *= 1e6 / (sizes[:, None] + 1)
-        return np.log2(logs, out=logs)
-    return log_cpm(counts, sizes, _PRIOR_COUNT if mean_size is None else _PRIOR_COUNT * sizes.mean() / mean_size)
-
-
-def counts_of(logs: Array, sizes: Array, *, voom: bool) -> Array:
-    """Undo :func:`count_logs`."""
-    added = np.full(len(sizes), 0.5) if voom else _PRIOR_COUNT * sizes / sizes.mean()
-    return np.maximum(np.exp2(logs) * ((sizes + 2 * added) / 1e6)[:, None] - added[:, None], 0).round(6)
 
 
 def to_logs(matrix: Matrix, kind: str, samples: pd.Index, names: pd.Index, layer: str | None) -> Matrix:

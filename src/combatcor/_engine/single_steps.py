@@ -27,7 +27,7 @@ from .._store.record import Record, load_record
 from .._store.slots import keys_of
 from .checks.findings import quick_group_variance, warn_of_findings
 from .correction import Correction, CorrectionOptions
-from .methods.base import Fit, Method
+from .methods import Fit, Method
 from .model import Model
 from .record import describe_fit
 from .response import Response, log_response

@@ -15,7 +15,7 @@ from .._design.hypothesis import Combination, members
 from .._matrix.access import Matrix
 from .._matrix.passes import read_moments
 from .._store.results import LAST_COLUMNS
-from .methods.base import Fit
+from .methods import Fit
 from .model import Model
 from .response import Response
 

@@ -176,9 +176,6 @@ class _Excerpt(Job[Array]):
     def merge(upper: Array, lower: Array) -> Array:
         return np.vstack([upper, lower])
 
-    def join(self, parts: Sequence[Array]) -> Array:
-        return np.hstack(parts)
-
 
 def read_excerpt(matrix: Matrix, rows: Array, columns: Array) -> Array:
     """Load some rows and columns, by their positions, as float64."""

@@ -86,8 +86,8 @@ class _Genes:
 
     @classmethod
     def of(cls, rows: Array) -> _Genes:
-        found = np.where(rows > 0, rows, np.nan)[:, np.sum(rows > 0, axis=0) > 2]
-        means, sds = np.nanmean(found, axis=0), np.nanstd(found, axis=0, ddof=1)
+        detected = np.where(rows > 0, rows, np.nan)[:, np.sum(rows > 0, axis=0) > 2]
+        means, sds = np.nanmean(detected, axis=0), np.nanstd(detected, axis=0, ddof=1)
         varies = sds > 1e-9 * means
         return cls(means[varies], sds[varies], len(rows))
 

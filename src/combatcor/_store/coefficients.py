@@ -20,8 +20,13 @@ def with_makeup(
     if stored is None:
         return _from_names(coefficients, sources)
     return tuple(
-        replace(c, parts=tuple(map(tuple, own["parts"])), factors=tuple(own["factors"]), inputs=tuple(own["inputs"]))
-        for c, own in zip(coefficients, map(json.loads, stored), strict=True)
+        replace(
+            c,
+            parts=tuple(map(tuple, makeup["parts"])),
+            factors=tuple(makeup["factors"]),
+            inputs=tuple(makeup["inputs"]),
+        )
+        for c, makeup in zip(coefficients, map(json.loads, stored), strict=True)
     )
 
 

@@ -33,11 +33,11 @@ def warn_about_cells() -> None:
 
 def log2_factor(adata: AnnData, layer: str | None) -> float:
     """Give what turns an effect into log2 units, for the single steps."""
-    found = find_base(adata, layer)
+    base = find_base(adata, layer)
     warn_about_base(
-        found, layer, "To settle it, give log2 values and delete uns['log1p'], or use `log_base` of `tl.de`."
+        base, layer, "To settle it, give log2 values and delete uns['log1p'], or use `log_base` of `tl.de`."
     )
-    return found.log2_factor
+    return base.log2_factor
 
 
 def earlier_adjustment(adata: AnnData, matrix: Matrix, layer: str | None) -> str | None:

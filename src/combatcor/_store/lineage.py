@@ -55,5 +55,5 @@ def derived_from(adata: AnnData, key: str, kind: str) -> list[str]:
     """Name the entries of a kind that belong to what ``key`` holds now, the latest last."""
     stamp = stamp_of(adata, key)
     sources = {name: read_entry(adata, name, kind).get("source", {}) for name in keys_of(adata, kind)}
-    own = (name for name, source in sources.items() if source.get("stamp") == stamp)
-    return sorted(own, key=lambda name: order_of(adata.uns[name]))
+    derived = (name for name, source in sources.items() if source.get("stamp") == stamp)
+    return sorted(derived, key=lambda name: order_of(adata.uns[name]))

@@ -51,11 +51,11 @@ def find_base(adata: AnnData, layer: str | None) -> LogBase:
     marked = layer is None and {"mean", "std"} <= set(adata.var.columns) and (peek(matrix) < 0).any()
     if marked or scale.is_scaled(matrix):
         return LogBase(None, "scaled")
-    if "log1p" not in adata.uns and all(own.log2_factor == 1 for own in recorded.values()):
+    if "log1p" not in adata.uns and all(base.log2_factor == 1 for base in recorded.values()):
         return LogBase()
     excerpts = {name: _excerpt(adata, name) for name in [None] * (adata.X is not None) + layer_names(adata)}
-    own = _excerpt(adata, layer)
-    twins = [name for name, other in excerpts.items() if _alike(own, other)]
+    excerpt = _excerpt(adata, layer)
+    twins = [name for name, other in excerpts.items() if _alike(excerpt, other)]
     if copied := [name for name in twins if name in recorded]:
         return recorded[copied[0]]
     if "log1p" not in adata.uns:
@@ -68,7 +68,7 @@ def find_base(adata: AnnData, layer: str | None) -> LogBase:
         has_source = any(_alike(undone, other, 1e-4) for other in excerpts.values())
         return has_source or scale.is_logged_counts(get_matrix(adata, name), base)
 
-    if is_logged(layer, own) or any(is_logged(name, own) for name in twins):
+    if is_logged(layer, excerpt) or any(is_logged(name, excerpt) for name in twins):
         return LogBase(base, "log1p")
     if base == 2:  # the effects are the same either way
         return LogBase()
@@ -78,17 +78,17 @@ def find_base(adata: AnnData, layer: str | None) -> LogBase:
     return LogBase(base if is_x and not any(is_logged(name, excerpts[name]) for name in others) else None, "guessed")
 
 
-def warn_about_base(found: LogBase, layer: str | None, remedy: str) -> None:
-    if found.origin == "scaled":
+def warn_about_base(base: LogBase, layer: str | None, remedy: str) -> None:
+    if base.origin == "scaled":
         warn(
             f"{describe(layer)} is scaled, as by `sc.pp.scale`, so effects are in standard deviations and are not "
             "log fold changes. Test the values from before the scaling."
         )
-    elif found.origin == "guessed":
+    elif base.origin == "guessed":
         taken = (
             "They are taken not to, so the effects keep their unit"
-            if found.base is None
-            else f"They are taken for {name_of(found.base)}, and the effects are converted to log2"
+            if base.base is None
+            else f"They are taken for {name_of(base.base)}, and the effects are converted to log2"
         )
         warn(
             f"uns['log1p'] does not say which matrix was logged, and the values of {describe(layer)} do not show "

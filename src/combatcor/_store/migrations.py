@@ -62,18 +62,18 @@ def _test_2(entry: Entry) -> Entry:
 
 
 def _study_2(study: Entry, asked: Entry) -> Entry:
-    own, method = study["comparisons"], study["params"]["method"]
+    comparisons, method = study["comparisons"], study["params"]["method"]
     column = next((column for column in study["columns"].values() if column["name"] == asked["groupby"]), None)
     sizes = {}
     if column is not None and len(column["levels"]):
         sizes = dict(zip(column["levels"], np.bincount(column["values"]).tolist(), strict=True))
     levels = _levels_2(study, asked["groupby"], list(sizes)) if sizes else []
-    if any(own["within"]):
-        n_group = n_reference = [0] * len(own["group"])
+    if any(comparisons["within"]):
+        n_group = n_reference = [0] * len(comparisons["group"])
     else:
         others = sum(sizes[level] for level in levels[1:]) or len(study["design"])
-        n_group = [others if study["joint"] else sizes.get(level, others) for level in own["group"]]
-        n_reference = [sizes.get(level, 0) for level in own["reference"]]
+        n_group = [others if study["joint"] else sizes.get(level, others) for level in comparisons["group"]]
+        n_reference = [sizes.get(level, 0) for level in comparisons["reference"]]
     shared = [column["name"] for column in study["subjects"].values() if np.bincount(column["values"]).max() > 1]
     steps = {
         "subjects_used": shared if method in _WITH_SUBJECTS_2 else [],
@@ -83,23 +83,23 @@ def _study_2(study: Entry, asked: Entry) -> Entry:
         steps["hidden_searched"] = asked["hidden"] == "auto"
     return {
         **_with_levels(study),
-        "comparisons": {**own, "n_group": n_group, "n_reference": n_reference},
+        "comparisons": {**comparisons, "n_group": n_group, "n_reference": n_reference},
         "levels": levels,
-        "held_at": [own["within"][0]] if own["within"][0] and not asked["interaction"] else [],
+        "held_at": [comparisons["within"][0]] if comparisons["within"][0] and not asked["interaction"] else [],
         "params": {**study["params"], **steps},
     }
 
 
 def _levels_2(study: Entry, groupby: str, everyone: list[str]) -> list[str]:
-    own, coefficients = study["comparisons"], study["coefficients"]
+    comparisons, coefficients = study["comparisons"], study["coefficients"]
     if not study["joint"]:
-        return list(dict.fromkeys([own["reference"][0], *own["group"]]))
+        return list(dict.fromkeys([comparisons["reference"][0], *comparisons["group"]]))
     used = np.count_nonzero(study["contrasts"], axis=0) > 0
     fields = zip(coefficients["column"], coefficients["level"], used, strict=True)
     coded = {level: is_used for column, level, is_used in fields if column == groupby}
     # The baseline has no coefficient. It comes last, so it stays only if the test has a row for it.
     candidates = [level for level in coded if coded[level]] + [level for level in everyone if level not in coded]
-    return list(dict.fromkeys([own["reference"][0], *candidates]))[: 1 + int(study["contrast_rows"][0])]
+    return list(dict.fromkeys([comparisons["reference"][0], *candidates]))[: 1 + int(study["contrast_rows"][0])]
 
 
 def _test_3(entry: Entry) -> Entry:

@@ -212,8 +212,8 @@ def load_record(adata: AnnData, key: str) -> Record:
 def _read_design(entry: Mapping[str, Any], factor: Array, values: Array) -> Design:
     stored, sources = entry["columns"], {}
     levels = np.split(np.asarray(stored["levels"], dtype=object), np.cumsum(stored["n_levels"])[:-1])
-    for name, labels, own in zip(map(str, stored["names"]), levels, values, strict=True):
-        sources[name] = Column(name, own.astype(np.intp) if len(labels) else own, tuple(map(str, labels)))
+    for name, labels, column in zip(map(str, stored["names"]), levels, values, strict=True):
+        sources[name] = Column(name, column.astype(np.intp) if len(labels) else column, tuple(map(str, labels)))
     fields = (map(str, entry["coefficients"][field]) for field in ("names", "columns", "levels"))
     coefficients = with_makeup(map(Coefficient, *fields), entry.get("makeup"), sources)
     matrix = np.ascontiguousarray(factor[:, factor.shape[1] - len(coefficients) :])

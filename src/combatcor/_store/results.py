@@ -94,7 +94,8 @@ def _record_arrays(table: pd.DataFrame, joint: bool) -> dict[str, Any]:
         ranked[field] = tested[np.argsort(-values["scores"][tested], kind="stable")]
     longest = max(ranked.values(), key=len)
     arrays = {
-        column: np.recarray(len(longest), [(field, own.dtype) for field in ranked]) for column, own in values.items()
+        column: np.recarray(len(longest), [(field, numbers.dtype) for field in ranked])
+        for column, numbers in values.items()
     }
     for field, rows in ranked.items():
         for column, array in arrays.items():

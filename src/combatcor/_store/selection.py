@@ -25,15 +25,15 @@ def select_comparisons(
     for name, wanted in (("group", group), ("cell_type", cell_type)):
         if wanted is not None:
             levels = tuple(table[name].cat.categories) if name in table else ()
-            found = _find(wanted, levels, name.replace("_", " "))
-            kept &= table[name].isin(found).to_numpy()
+            chosen = _find(wanted, levels, name.replace("_", " "))
+            kept &= table[name].isin(chosen).to_numpy()
     # These two narrow down the comparisons of a group, so the choices are those that are left.
     for name, wanted in (("reference", reference), ("within", within)):
         if wanted is None:
             continue
         if name in table:
-            found = _find(wanted, tuple(table[name][kept].unique()), f"`{name}`")
-            kept &= table[name].isin(found).to_numpy()
+            chosen = _find(wanted, tuple(table[name][kept].unique()), f"`{name}`")
+            kept &= table[name].isin(chosen).to_numpy()
         else:  # a single step has one reference, and no column for it
             _find(wanted, (str(params["reference"]),) if name == "reference" else (), f"`{name}`")
     return table[kept].reset_index(drop=True)

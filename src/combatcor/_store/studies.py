@@ -256,5 +256,5 @@ def _locate(index: pd.Index, names: pd.Index, positions: Array) -> Array:
     if positions.max() < len(index) and np.array_equal(index[positions], names):
         return positions
     repeated = index.duplicated(keep=False)
-    found = index[~repeated].get_indexer(names)
-    return np.where(names.duplicated(keep=False), -1, np.append(np.flatnonzero(~repeated), -1)[found])
+    located = index[~repeated].get_indexer(names)
+    return np.where(names.duplicated(keep=False), -1, np.append(np.flatnonzero(~repeated), -1)[located])

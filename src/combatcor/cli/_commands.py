@@ -131,23 +131,25 @@ def _summary(adata: AnnData, key: str) -> Iterator[str]:
     for labels, rows, record, comparison in comparisons_in(entry["table"], records):
         table, title = entry["table"].iloc[rows], comparison_title(labels, entry["params"])
         effects = table["logfoldchanges"][table["pvals_adj"] < 0.05]
-        found = f"{len(effects):,} of {table['pvals'].count():,} genes at 5% FDR, by {record.params['method']}"
+        called = f"{len(effects):,} of {table['pvals'].count():,} genes at 5% FDR, by {record.params['method']}"
         ways = f" Genes: {(effects > 0).sum():,} up, {(effects < 0).sum():,} down." if effects.count() else ""
-        yield f"{title}: {found}. Samples: {sides(comparison)}.{ways}"
+        yield f"{title}: {called}. Samples: {sides(comparison)}.{ways}"
     if claim := threshold_claim(entry["params"]):
         yield f"The test asked whether genes differ {claim}."
     yield from set_summary(adata, key)
     yield from left_out(entry)
     if entry["params"]["values"] == "log":
         yield log_unit(entry["params"])
-    notes = [(own.cell_type, advice) for own in records for advice in own.findings.query("level == 'note'")["advice"]]
+    notes = [
+        (study.cell_type, advice) for study in records for advice in study.findings.query("level == 'note'")["advice"]
+    ]
     if records[0].cell_type:
         yield from (f"Note on {line}" for line in merged_by_cell_type(notes))
     else:
         yield from (f"Note: {advice}" for _, advice in notes)
-    for found in (adata.uns[name] for name in derived_from(adata, key, "diagnosis")[-1:]):
-        if found.get("recommendation") != found.get("method"):
-            yield f"The diagnosis recommends --method {found['recommendation']}. {found['reason']}"
+    for diagnosis in (adata.uns[name] for name in derived_from(adata, key, "diagnosis")[-1:]):
+        if diagnosis.get("recommendation") != diagnosis.get("method"):
+            yield f"The diagnosis recommends --method {diagnosis['recommendation']}. {diagnosis['reason']}"
 
 
 def apply(args: Namespace) -> None:

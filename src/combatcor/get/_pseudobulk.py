@@ -43,7 +43,7 @@ def pseudobulk(adata: AnnData, key: str | None = None) -> AnnData:
     entry = read_entry(adata, key, "test")
     if "pseudobulk" not in entry:
         raise ValueError(f"uns[{key!r}] keeps no pseudobulk samples. Run `tl.pseudobulk_de` on the cells.")
-    bulk = holder_of(adata, key, entry)
-    bulk.uns[key] = {name: value for name, value in entry.items() if name != "pseudobulk"}
-    bulk.uns.update({name: read_entry(adata, name, SETS) for name in derived_from(adata, key, SETS)})
-    return bulk.copy()
+    sums = holder_of(adata, key, entry)
+    sums.uns[key] = {name: value for name, value in entry.items() if name != "pseudobulk"}
+    sums.uns.update({name: read_entry(adata, name, SETS) for name in derived_from(adata, key, SETS)})
+    return sums.copy()

@@ -24,13 +24,13 @@ def with_sheet(adata: AnnData, matcher: Matcher, options: Options) -> AnnData:
         raise matcher.no_match({"columns": names})
     listed = np.array(match.rows) >= 0
     absent = [names[i] for i in np.flatnonzero(~listed)]
-    found = typed(select(match, matcher.sheet, absent, options.strict), matcher.notation, options.strict)
+    rows = typed(select(match, matcher.sheet, absent, options.strict), matcher.notation, options.strict)
     if absent:
         adata, codes = _subset(adata, listed[codes]), codes[listed[codes]]
-    found = found.iloc[(np.cumsum(listed) - 1)[codes]]
-    if changed := [name for name in found.columns.intersection(adata.obs.columns) if _differ(found, adata.obs, name)]:
+    rows = rows.iloc[(np.cumsum(listed) - 1)[codes]]
+    if changed := [name for name in rows.columns.intersection(adata.obs.columns) if _differ(rows, adata.obs, name)]:
         warn(f"The sample sheet's columns {listing(changed, NAMED)} replace those of obs, which had other values.")
-    for name, column in found.items():
+    for name, column in rows.items():
         adata.obs[name] = column.array
     return adata
 

@@ -141,8 +141,10 @@ def _modality(path: Path, quantity: str | None) -> AnnData:
         name = _choice(path, sorted(file["mod"], key=lambda name: name != "rna"), quantity)
         with _reading(path, "a MuData file"):
             adata, shared = ad.io.read_elem(file["mod"][name]), ad.io.read_elem(file["obs"])
-            own = tuple(f"{modality}:" for modality in file["mod"])
-            shared = shared[[column for column in shared if column not in adata.obs and not column.startswith(own)]]
+            prefixes = tuple(f"{modality}:" for modality in file["mod"])
+            shared = shared[
+                [column for column in shared if column not in adata.obs and not column.startswith(prefixes)]
+            ]
             if not shared.index.equals(adata.obs_names):
                 shared = shared.reindex(adata.obs_names)
     for column, values in shared.items():

@@ -46,8 +46,8 @@ class _File:
 
 def read_folder(folder: Path, sheet: Path | None, matcher: Matcher | None, options: Options) -> Study:
     """Let the sheet say which files are samples. Without one, all are."""
-    found, others = _find(folder, sheet)
-    files, quantity = _of_one_tool(folder, found, options.quantity)
+    sample_files, others = _find(folder, sheet)
+    files, quantity = _of_one_tool(folder, sample_files, options.quantity)
     tool = files[0].tool
     strand, quantity = (quantity, None) if tool == "STAR" else (None, quantity)
     files, from_sheet = _samples(folder, files, matcher, quantity, options)
@@ -57,8 +57,8 @@ def read_folder(folder: Path, sheet: Path | None, matcher: Matcher | None, optio
     check_room(16 * len(files) * first.size, folder)
     counts = np.empty((len(files), *first.shape))
     for i, file in enumerate(progress(f"Reading {folder}")(files)):
-        own, numbers = _read(file, options) if i else (var, first)
-        counts[i] = numbers[_order(own.index, var.index, file.path, files[0].path)]
+        file_var, numbers = _read(file, options) if i else (var, first)
+        counts[i] = numbers[_order(file_var.index, var.index, file.path, files[0].path)]
     genes = real_genes(var, str(folder))
     counts = counts[:, genes]
     column = _strand(counts, from_sheet.index, strand) if tool == "STAR" else 0
@@ -73,13 +73,13 @@ def read_folder(folder: Path, sheet: Path | None, matcher: Matcher | None, optio
 def _find(folder: Path, sheet: Path | None) -> tuple[list[_File], list[Path]]:
     """Give the files of counts, and the others."""
     paths = (path for depth in range(_DEPTH) for path in folder.glob("*/" * depth + "[!.]*") if path.is_file())
-    found = {path: _recognise(path) for path in sorted(paths) if sheet is None or not path.samefile(sheet)}
-    if not (files := [file for file in found.values() if file is not None]):
+    recognised = {path: _recognise(path) for path in sorted(paths) if sheet is None or not path.samefile(sheet)}
+    if not (files := [file for file in recognised.values() if file is not None]):
         raise ValueError(
             f"{folder} has no counts from HTSeq, STAR, kallisto or salmon, and is no zarr store or 10x folder. "
             "If it holds a table of all samples, pass that file."
         )
-    return files, [path for path, file in found.items() if file is None]
+    return files, [path for path, file in recognised.items() if file is None]
 
 
 def _recognise(path: Path) -> _File | None:
@@ -193,14 +193,14 @@ def _strand(counts: Array, samples: Sequence[str], named: str | None) -> int:
     has_reads = forward + reverse > 0
     shares = forward[has_reads] / (forward + reverse)[has_reads]
     nearest = np.abs(shares[:, None] - list(_STRANDS.values())).argmin(axis=1)
-    if len(found := np.unique(nearest)) != 1:
-        kinds = "; ".join(f"{strands[k]} in {listing(np.array(samples)[has_reads][nearest == k], 3)}" for k in found)
+    if len(agreed := np.unique(nearest)) != 1:
+        kinds = "; ".join(f"{strands[k]} in {listing(np.array(samples)[has_reads][nearest == k], 3)}" for k in agreed)
         raise ValueError(
             f"STAR's counts do not show one kind of library: {kinds or 'there are no reads'}. Name a column, with "
             f"{option('quantity', 'unstranded')}, which suits every kind, or with 'forward' or 'reverse'."
         )
     warn(
-        f"Took STAR's counts for {strands[found[0]]} libraries, since the forward strand has {shares.min():.0%} to "
+        f"Took STAR's counts for {strands[agreed[0]]} libraries, since the forward strand has {shares.min():.0%} to "
         f"{shares.max():.0%} of each sample's reads. {option('quantity')} names another strand."
     )
-    return int(found[0])
+    return int(agreed[0])

@@ -55,13 +55,13 @@ def _gct(source: Source) -> Contents:
     header = _gct_cells(lines[2][1])
     header = header[: used(header)]
     body = [(number, join(_gct_cells(text)) if '"' in text else text) for number, text in lines[3:]]
-    for what, declared, found in (
+    for what, declared, actual in (
         ("genes", n_genes, len(body) - n_rows),
         ("samples", n_samples, len(header) - 1 - n_columns),
     ):
-        if declared != found:
+        if declared != actual:
             raise ValueError(
-                f"{source.where} has {max(found, 0):,} {what}, not the {declared:,} {what} that its second line "
+                f"{source.where} has {max(actual, 0):,} {what}, not the {declared:,} {what} that its second line "
                 "declares. Copy it again, or correct that line if you changed the table."
             )
     grid = checked(Grid(source.where, "\t", header, body[n_rows:], points=True, workbook=source.tab is not None))

@@ -79,7 +79,7 @@ def _read_gmt(path: Path) -> dict[str, list[str]]:
         raise FileNotFoundError(
             f"There is no file {path}. Name a GMT file, or take the human Gene Ontology with {option('sets', GO)}."
         )
-    found: dict[str, dict[frozenset[str], tuple[str, list[str]]]] = {}
+    by_name: dict[str, dict[frozenset[str], tuple[str, list[str]]]] = {}
     for number, line in enumerate(read_text(path, None).lines, 1):
         if not line.strip():
             continue
@@ -87,9 +87,9 @@ def _read_gmt(path: Path) -> dict[str, list[str]]:
         if len(cells) < 2 or not cells[0]:
             raise ValueError(f"Line {number:,} of {path} is no gene set: {line[:40]!r}. {_GMT}")
         genes = list(dict.fromkeys(filter(None, cells[2:])))
-        found.setdefault(cells[0], {}).setdefault(frozenset(genes), (cells[1], genes))
+        by_name.setdefault(cells[0], {}).setdefault(frozenset(genes), (cells[1], genes))
     sets: dict[str, list[str]] = {}
-    for name, versions in found.items():
+    for name, versions in by_name.items():
         for description, genes in versions.values():
             if (whole := name if len(versions) == 1 else f"{name} ({description})") in sets:
                 raise ValueError(f"{path} has different sets that are all called {name!r}. Rename them. {_GMT}")
@@ -136,7 +136,7 @@ def _gene_ontology() -> Collection:
     title, gene_lines, set_lines = lzma.decompress(packed).decode().split("\n\n")
     genes = [line.split("\t") for line in gene_lines.splitlines()]
     names, steps = zip(*(line.split("\t") for line in set_lines.splitlines()), strict=True)
-    rows = [np.fromstring(own, dtype=np.intp, sep=" ").cumsum() - 1 for own in steps]
+    rows = [np.fromstring(differences, dtype=np.intp, sep=" ").cumsum() - 1 for differences in steps]
     return Collection(
         np.array(names, dtype=object),
         membership(np.concatenate(rows), np.array([len(row) for row in rows]), len(genes)),

@@ -23,9 +23,9 @@ def real_genes(var: pd.DataFrame, where: str) -> Array:
     decoys = np.array([name.startswith(_FLAGGED_NAMES) for name in listed], dtype=bool)
     for column in filter(is_flag, var.columns):
         decoys |= var[column].str.casefold().isin(_FLAGGED).to_numpy()
-    for found, what in ((totals, "totals, not genes"), (decoys, "marked as decoys or contaminants")):
-        if found.any():
-            warn(f"Left out {listing(names[found], NAMED)} of {where}: these are {what}.")
+    for flagged, what in ((totals, "totals, not genes"), (decoys, "marked as decoys or contaminants")):
+        if flagged.any():
+            warn(f"Left out {listing(names[flagged], NAMED)} of {where}: these are {what}.")
     genes = ~totals & ~decoys
     names = names[genes]
     if dates := list(filter(is_date, names.tolist())):
@@ -64,13 +64,13 @@ def genes_among_columns(names: Sequence[str], values: Array) -> slice:
 
 def totals_among(values: Array) -> Array:
     """Flag the few columns of samples × genes that each reach the sum of all the others, in every sample."""
-    found = np.zeros(values.shape[1], dtype=bool)
-    if len(found) <= _MANY or np.isinf(values).any():
-        return found
+    is_total = np.zeros(values.shape[1], dtype=bool)
+    if len(is_total) <= _MANY or np.isinf(values).any():
+        return is_total
     largest = np.argsort(-np.nan_to_num(np.fmax.reduce(values)))[: _MANY // 2]
     tops = values[:, largest]
     rest = np.array([np.nansum(np.abs(row)) for row in values])[:, None] - np.nancumsum(np.abs(tops), axis=1)
     reaches = (~(np.fmin.accumulate(tops, axis=1) < 0.999 * rest) & (rest > 0)).all(axis=0)
     if reaches.any():
-        found[largest[: np.flatnonzero(reaches)[-1] + 1]] = True
-    return found
+        is_total[largest[: np.flatnonzero(reaches)[-1] + 1]] = True
+    return is_total

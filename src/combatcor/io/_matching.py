@@ -171,11 +171,11 @@ class Matcher:
         )
 
     def _direct(self, axis: str, names: Sequence[str]) -> Iterator[Match]:
-        known = {i: own for i, own in enumerate(map(forms, names)) if not self._known.isdisjoint(own)}
+        known = {i: spellings for i, spellings in enumerate(map(forms, names)) if not self._known.isdisjoint(spellings)}
         for column, lookup in self._lookups.items():
-            found = {i: row for i, own in known.items() if (row := lookup.find(own)) >= 0}
-            by_chance = len(found) < len(names) / 2 and all(as_number(names[i]).isdigit() for i in found)
-            yield Match(axis, column, _in_order(found, len(names)) if found else (), by_chance=by_chance)
+            row_of = {i: row for i, spellings in known.items() if (row := lookup.find(spellings)) >= 0}
+            by_chance = len(row_of) < len(names) / 2 and all(as_number(names[i]).isdigit() for i in row_of)
+            yield Match(axis, column, _in_order(row_of, len(names)) if row_of else (), by_chance=by_chance)
 
     def _naming_columns(self) -> dict[str, Lookup]:
         """Give the columns whose cells may be sought inside names. Groups, replicates and row numbers are there too."""
@@ -194,18 +194,18 @@ class Matcher:
         sets: dict[tuple[str, str, str], dict[int, int]] = defaultdict(dict)
         for i, name in enumerate(names):
             for prefix, middle, suffix in () if name in text else cuts(name):
-                if not self._known.isdisjoint(own := (middle, middle.casefold(), as_number(middle))):
+                if not self._known.isdisjoint(spellings := (middle, middle.casefold(), as_number(middle))):
                     for column, lookup in lookups.items():
-                        if (row := lookup.find(own)) >= 0:
+                        if (row := lookup.find(spellings)) >= 0:
                             sets[column, prefix, suffix][i] = row
-        for (column, prefix, suffix), found in sets.items():
-            if len(found) > 1 and len(found) >= _COVERAGE * min(len(lookups[column].exact), len(names) - len(text)):
+        for (column, prefix, suffix), row_of in sets.items():
+            if len(row_of) > 1 and len(row_of) >= _COVERAGE * min(len(lookups[column].exact), len(names) - len(text)):
                 by_chance = len(names) > 1000 and all(name.isdigit() for name in lookups[column].exact)
-                yield Match(axis, column, _in_order(found, len(names)), (prefix, suffix), by_chance)
+                yield Match(axis, column, _in_order(row_of, len(names)), (prefix, suffix), by_chance)
 
 
-def _in_order(found: Mapping[int, int], length: int) -> tuple[int, ...]:
-    return tuple(found.get(i, -1) for i in range(length))
+def _in_order(row_of: Mapping[int, int], length: int) -> tuple[int, ...]:
+    return tuple(row_of.get(i, -1) for i in range(length))
 
 
 def _trimmed(affix: str) -> str:

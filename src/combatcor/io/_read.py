@@ -189,17 +189,17 @@ def _other_tab(path: Path, choice: TabChoice, contents: Contents, options: Optio
     about_samples = set(options.strict or filter(heads_samples, header[1:]))
     while True:
         with collected_warnings() as notes:
-            found = read_tab(path, choice, options.decimal)
+            tab_source = read_tab(path, choice, options.decimal)
         lists_features = False
-        if choice.name is None and found.tab != choice.taken and about_samples and about_samples <= set(header):
-            grid = parse_grid(found, ragged=True)
+        if choice.name is None and tab_source.tab != choice.taken and about_samples and about_samples <= set(header):
+            grid = parse_grid(tab_source, ragged=True)
             n_listed = sum(not set(header).isdisjoint(row) for row in grid.rows())
             lists_features = n_listed > len(grid.body) / 2 and about_samples.isdisjoint(grid.header)
         if not lists_features:
             for note in notes:
                 warn(note)
-            return None if found.tab == choice.taken else found
-        choice = replace(choice, unfit=(*choice.unfit, str(found.tab)))
+            return None if tab_source.tab == choice.taken else tab_source
+        choice = replace(choice, unfit=(*choice.unfit, str(tab_source.tab)))
 
 
 def _from_table(contents: Contents, matcher: Matcher | None, options: Options) -> AnnData:
@@ -219,7 +219,7 @@ def _obs(study: Study, of_sheet: Notation | None, of_file: Notation, strict: Col
     if of_sheet is None:
         return typed(study.from_file, of_file, strict)
     shared = study.from_sheet.columns.intersection(study.from_file.columns)
-    sheet, own = typed(study.from_sheet, of_sheet, strict), typed(study.from_file[shared], of_file, ())
-    if differing := [name for name in shared if not sheet[name].astype(object).equals(own[name].astype(object))]:
+    sheet, in_file = typed(study.from_sheet, of_sheet, strict), typed(study.from_file[shared], of_file, ())
+    if differing := [name for name in shared if not sheet[name].astype(object).equals(in_file[name].astype(object))]:
         warn(f"The table and the sample sheet differ in {listing(differing, NAMED)}. Took the sheet's values.")
     return sheet.join(typed(study.from_file.drop(columns=shared), of_file, strict or ()))

@@ -37,13 +37,13 @@ class Lookup:
 
 def forms(name: str) -> list[str]:
     """Give a name, then what it is called if it is the path of a file, then as R and other people write it."""
-    found = [name]
+    spellings = [name]
     if _EXTENSION.search(name):
         *folders, file = _parts(name)
-        found += [file, file.rsplit(".", 1)[0], stem(name), *folders[-1:]]
+        spellings += [file, file.rsplit(".", 1)[0], stem(name), *folders[-1:]]
     if accession := _ACCESSION.match(name):  # GEO puts it before the name of a submitted file
-        found.append(accession[0])
-    return [*found, _as_r_writes(name), name.casefold(), as_number(name)]
+        spellings.append(accession[0])
+    return [*spellings, _as_r_writes(name), name.casefold(), as_number(name)]
 
 
 def as_number(name: str) -> str:

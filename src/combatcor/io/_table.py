@@ -113,10 +113,10 @@ class Table:
             return names
         for column in filter(self._tells_rows_apart, self._labels()):
             (ids,) = self.grid.text([column])
-            taken = [own for name, own in zip(names, ids, strict=True) if not name]
+            taken = [row_id for name, row_id in zip(names, ids, strict=True) if not name]
             if NO_VALUE.isdisjoint(taken):
                 warn(f"Unnamed rows of {self.grid.where} go by their {self.grid.header[column]!r}: {listing(taken)}.")
-                return [name or own for name, own in zip(names, ids, strict=True)]
+                return [name or row_id for name, row_id in zip(names, ids, strict=True)]
         lines = [number for (number, _), name in zip(self.grid.body, names, strict=True) if not name]
         others = f", and neither have {len(lines) - 1:,} more" if len(lines) > 1 else ""
         raise ValueError(f"Line {lines[0]} of {self.grid.where} has no name{others}. Name or remove such lines.")
@@ -130,11 +130,11 @@ def _some_cells(grid: Grid) -> list[Sequence[str]]:
     """Sample the rows. A column that is empty in those, as a flag for decoys is, is searched to its end."""
     cells: list[Sequence[str]] = list(zip(*grid.sampled_rows(), strict=True))
     if len(cells[0]) < len(grid.body):
-        found: dict[int, list[str]] = {i: [] for i, column in enumerate(cells) if NO_VALUE.issuperset(column)}
-        for block in grid.columns_by_block(list(found)):
-            for present, column in zip(found.values(), block, strict=True):
+        by_column: dict[int, list[str]] = {i: [] for i, column in enumerate(cells) if NO_VALUE.issuperset(column)}
+        for block in grid.columns_by_block(list(by_column)):
+            for present, column in zip(by_column.values(), block, strict=True):
                 present.extend([] if present else sorted(set(column) - NO_VALUE)[:10])
-        for i, present in found.items():
+        for i, present in by_column.items():
             cells[i] = [*cells[i], *present]
     return cells
 

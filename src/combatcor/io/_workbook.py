@@ -160,7 +160,7 @@ def _lines(
         lines.append(join(cells[: widths[-1]]))
     _show_dates(lines, [cell for cell in dated if numbers[cell[1]] < 0], tab.parent.epoch)
     width = max(widths, default=0)
-    lines = [line + "\t" * (width - max(own, 1)) for line, own in zip(lines, widths, strict=True)]
+    lines = [line + "\t" * (width - max(n_used, 1)) for line, n_used in zip(lines, widths, strict=True)]
     return lines, [cell_name(row + 1, column) for row, column, _ in dated if numbers[column] >= 0]
 
 

@@ -47,7 +47,11 @@ def _covariates(view: View, samples: Array) -> Array:
     """Give the centred columns of the model that are neither the curves' nor removed from the adjusted values."""
     design = view.stored.record.design
     drawn = {*design.coefficients[design.main_effect(view.tested.name)[0]].factors, arms_of(view).name}
-    others = [j for j, own in enumerate(design.coefficients) if j >= design.n_nuisance and set(own.factors) - drawn]
+    others = [
+        j
+        for j, coefficient in enumerate(design.coefficients)
+        if j >= design.n_nuisance and set(coefficient.factors) - drawn
+    ]
     columns = design.matrix[samples][:, others]
     return columns - columns.mean(axis=0)
 

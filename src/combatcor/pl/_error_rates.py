@@ -56,9 +56,9 @@ def calibration(
     >>> cc.tl.diagnose(adata, n_genes=4000)
     >>> axes = cc.pl.calibration(adata)
     """
-    found = _diagnosis(adata, key, cell_type)[0]
-    rates, axes = 100 * found.methods.iloc[::-1], panels(ax, 2)
-    shades = [COLORS[0] if method == found.recommendation else GREY for method in rates.index]
+    diagnosed = _diagnosis(adata, key, cell_type)[0]
+    rates, axes = 100 * diagnosed.methods.iloc[::-1], panels(ax, 2)
+    shades = [COLORS[0] if method == diagnosed.recommendation else GREY for method in rates.index]
     for panel, (column, title) in zip(axes, _TITLES.items(), strict=True):
         bars = panel.barh(range(len(rates)), rates[column], color=shades, tick_label=list(rates.index))
         panel.bar_label(bars, fmt="%.1f", padding=3, bbox={"color": "white", "pad": 1})
@@ -99,10 +99,10 @@ def zeta(
     >>> cc.tl.diagnose(adata, "status", n_genes=4000)
     >>> axes = cc.pl.zeta(adata)
     """
-    found, used = _diagnosis(adata, key, cell_type)
-    if found.zeta.empty:
+    diagnosed, used = _diagnosis(adata, key, cell_type)
+    if diagnosed.zeta.empty:
         raise ValueError("ζ belongs to ComBat+Cor, which does not apply to this design. Use `pl.calibration`.")
-    rates, n = 100 * found.zeta, found.design.to_numpy().sum()
+    rates, n = 100 * diagnosed.zeta, diagnosed.design.to_numpy().sum()
     axes = panels(ax, 2)
     for panel, (column, title) in zip(axes, _TITLES.items(), strict=True):
         panel.axvspan(0.1 / n, 1 / n, color="0.92", label="0.1/n to 1/n")
@@ -130,8 +130,8 @@ def _diagnosis(adata: AnnData, key: str | None, cell_type: str | None) -> tuple[
     """Give a diagnosis, and the ζ that it used."""
     key = _current_key(adata, key)
     if not has_studies(adata.uns.get(key)):
-        found, entry = diagnosis(adata, key, cell_type=cell_type), adata.uns[key]
-        return found, 1 / found.design.to_numpy().sum() if "cell_types" in entry else entry["params"]["zeta"]
+        diagnosed, entry = diagnosis(adata, key, cell_type=cell_type), adata.uns[key]
+        return diagnosed, 1 / diagnosed.design.to_numpy().sum() if "cell_types" in entry else entry["params"]["zeta"]
     label = open_view(adata, key, cell_type).stored.record.cell_type
     part = diagnoses_of(adata, key)[label]
     if isinstance(part, str):

@@ -105,9 +105,9 @@ def _rows_of(gene: str, table: pd.DataFrame, starts: Sequence[int]) -> pd.DataFr
     """Give the gene's row in each comparison, and an empty one where the filter dropped it."""
     comparison = np.searchsorted(starts, np.arange(len(table)), side="right") - 1
     known = table.drop_duplicates("names")
-    (found,) = find_genes(gene, pd.Index(known["names"]), known["symbol"].to_numpy(dtype=object), filtered=True)
-    own = (table["names"] == known["names"].iloc[found]).to_numpy()
-    rows = table[own].set_axis(comparison[own])
+    (position,) = find_genes(gene, pd.Index(known["names"]), known["symbol"].to_numpy(dtype=object), filtered=True)
+    is_gene = (table["names"] == known["names"].iloc[position]).to_numpy()
+    rows = table[is_gene].set_axis(comparison[is_gene])
     if not rows.index.is_unique:
         raise ValueError(f"Several genes are called {gene!r}. Make `var_names` unique.")
     if rows["pvals"].isna().all():

@@ -63,10 +63,10 @@ def gene(
     record, samples = view.stored.record, view.samples
     names = record.genes[view.genes]
     symbols = symbols_of(adata, names, adata.uns[view.stored.key])
-    found = find_genes(gene, names, symbols, filtered=True)
-    values = [part[:, 0] for part in view.values(samples, view.genes[found])]
+    positions = find_genes(gene, names, symbols, filtered=True)
+    values = [part[:, 0] for part in view.values(samples, view.genes[positions])]
     stages = [", before correction", ", after correction"] if view.removes_anything else [""]
-    axes, title = panels(ax, len(stages)), ": ".join(filter(None, [record.cell_type, symbols[found[0]]]))
+    axes, title = panels(ax, len(stages)), ": ".join(filter(None, [record.cell_type, symbols[positions[0]]]))
     for panel, y, stage in zip(axes, values, stages, strict=False):
         draw_samples(panel, view, y)
         panel.set(ylabel=view.unit, title=text(title + stage))

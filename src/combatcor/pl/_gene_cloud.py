@@ -28,10 +28,10 @@ def genes_to_label(adata: AnnData, table: pd.DataFrame, genes: str | Sequence[st
     in_data, tested = {*adata.var_names, *symbols_of(adata, adata.var_names)}, {*names, *symbols}
     untested = [gene for gene in wanted if gene in in_data and gene not in tested]
     wanted = [gene for gene in wanted if gene not in untested]
-    found = pd.unique(find_genes(wanted, names, symbols, filtered=True)) if wanted else np.arange(0)
+    positions = pd.unique(find_genes(wanted, names, symbols, filtered=True)) if wanted else np.arange(0)
     if untested:
         warn(f"These genes were not tested in this comparison, and are not shown: {listing(untested, 12)}.")
-    return found
+    return positions
 
 
 def draw_genes(

@@ -174,12 +174,12 @@ def _find_set(wanted: str, names: list[str]) -> int:
     """Find a set by its name, or by either part of "words (id)"."""
     if wanted in names:
         return names.index(wanted)
-    found = [i for i, name in enumerate(names) if name.startswith(f"{wanted} (") or name.endswith(f" ({wanted})")]
-    if len(found) > 1:
-        raise ValueError(f"Several sets fit {wanted!r}. Name one in full: {listing(names[i] for i in found)}.")
-    if not found:
+    matches = [i for i, name in enumerate(names) if name.startswith(f"{wanted} (") or name.endswith(f" ({wanted})")]
+    if len(matches) > 1:
+        raise ValueError(f"Several sets fit {wanted!r}. Name one in full: {listing(names[i] for i in matches)}.")
+    if not matches:
         raise KeyError(f"{unknown('set', wanted, names)} Sets with too few or too many genes were not tested.")
-    return found[0]
+    return matches[0]
 
 
 def _sample_scores(view: View, genes: pd.DataFrame, inside: Array) -> Array:

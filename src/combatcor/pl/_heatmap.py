@@ -73,20 +73,20 @@ def heatmap(
         genes = top_genes(table[table["names"].isin(names)], int(n_genes))["names"].tolist()
     else:
         select(adata, key, **labels)  # a misspelt label is refused here too
-    found, samples = find_genes(genes, names, symbols, filtered=True), view.in_order()
-    (ax,) = panels(ax, 1, (7.2, 1.9 + 0.15 * np.clip(len(found), 10, 60)))
-    scaled = z_scores(view.values(samples, view.genes[found])[1]).T
+    positions, samples = find_genes(genes, names, symbols, filtered=True), view.in_order()
+    (ax,) = panels(ax, 1, (7.2, 1.9 + 0.15 * np.clip(len(positions), 10, 60)))
+    scaled = z_scores(view.values(samples, view.genes[positions])[1]).T
     shades = colormaps["RdBu_r"].with_extremes(bad="0.7")
     image = ax.imshow(scaled, cmap=shades, vmin=-_LIMIT, vmax=_LIMIT, aspect="auto", interpolation="nearest")
     for edge in np.flatnonzero(np.diff(view.groups.values[samples])):
         ax.axvline(edge + 0.5, color="white", linewidth=2)
     ax.tick_params(length=0, labelsize="x-small")
     ax.spines[:].set_visible(False)
-    label_ticks(ax.yaxis, range(len(found)), symbols[found].tolist(), most=60)
+    label_ticks(ax.yaxis, range(len(positions)), symbols[positions].tolist(), most=60)
     named = view.names(samples) if len(samples) <= 30 else []
     ax.set_xticks(range(len(named)), map(text, named), rotation=90)
 
-    bars = [(c, colors(len(c.levels), own)) for c, own in ((view.groups, COLORS), (view.batch, SECOND_COLORS)) if c]
+    bars = [(c, colors(len(c.levels), hues)) for c, hues in ((view.groups, COLORS), (view.batch, SECOND_COLORS)) if c]
     strip = ax.inset_axes((0, 1.01, 1, 0.04 * len(bars)))
     cells = [to_rgba_array(palette)[column.values[samples]] for column, palette in bars]
     strip.imshow(cells, aspect="auto", interpolation="nearest")

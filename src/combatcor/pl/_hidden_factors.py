@@ -57,14 +57,14 @@ def hidden_factors(
     >>> cc.tl.de(adata, "group", hidden="auto")  # it is not told of the two batches
     >>> axes = cc.pl.hidden_factors(adata)
     """
-    own = keys_of(adata, KIND)
+    steps = keys_of(adata, KIND)
     if key is None:
-        step = own[0] if len(own) == 1 else "hidden"
-        key = resolve_key(adata, None, _has_factors if own else has_studies, step=step)
+        step = steps[0] if len(steps) == 1 else "hidden"
+        key = resolve_key(adata, None, _has_factors if steps else has_studies, step=step)
         if key not in adata.uns:
             raise KeyError(
-                f"There are several sets of factors. Pass `key`: {listing(own)}."
-                if own
+                f"There are several sets of factors. Pass `key`: {listing(steps)}."
+                if steps
                 else "There are no hidden factors. Run `pp.hidden_factors`, or `tl.de` with `hidden`."
             )
     if kind_of(adata.uns.get(key)) != KIND:

@@ -99,8 +99,10 @@ def pca(
         if shown.subject is not None:
             join_subjects(panel, scores[:, 0], scores[:, 1], shown.subject.values)
         for code, marker in enumerate(_MARKERS[: len(marks.levels)]):
-            own, size = marks.values == code, 24 if len(scores) < 200 else 8
-            panel.scatter(scores[own, 0], scores[own, 1], s=size, color=shades[own], marker=marker, linewidths=0)
+            marked, size = marks.values == code, 24 if len(scores) < 200 else 8
+            panel.scatter(
+                scores[marked, 0], scores[marked, 1], s=size, color=shades[marked], marker=marker, linewidths=0
+            )
         panel.set(xlabel=f"PC1 ({shares[0]:.0%})", ylabel=f"PC2 ({shares[1]:.0%})", title=title)
     legend(axes[1], _entries(hue, marks), top=not hue.levels)
     return finish(axes, show)

@@ -37,8 +37,8 @@ def one_comparison(adata: AnnData, key: str, **labels: Any) -> tuple[pd.DataFram
     only_comparison(table)
     if table["pvals"].isna().all():
         raise ValueError("No gene was tested in this comparison. Choose another.")
-    own = {name: table[name].iat[0] for name in _LABELS if name in table}
-    return table.dropna(subset="pvals"), comparison_title(own, read_entry(adata, key, "test")["params"])
+    chosen = {name: table[name].iat[0] for name in _LABELS if name in table}
+    return table.dropna(subset="pvals"), comparison_title(chosen, read_entry(adata, key, "test")["params"])
 
 
 def tell_apart(comparisons: Sequence[Mapping[str, str]], params: Mapping[str, Any]) -> tuple[str, list[str]]:
@@ -66,24 +66,24 @@ def symbols_of(adata: AnnData, names: pd.Index, entry: Mapping[str, Any] | None 
         known = pd.Series(entry["table"]["symbol"].to_numpy(dtype=object), entry["table"]["names"].to_numpy(object))
     else:
         known = pd.Series(read_symbols(in_memory(adata.var)), adata.var_names, dtype=object)
-    found = known[~known.index.duplicated()].reindex(names).to_numpy()
-    return np.where(pd.isna(found), names.to_numpy(dtype=object), found)
+    symbols = known[~known.index.duplicated()].reindex(names).to_numpy()
+    return np.where(pd.isna(symbols), names.to_numpy(dtype=object), symbols)
 
 
 def find_genes(wanted: str | Sequence[str], names: pd.Index, symbols: Array, *, filtered: bool = False) -> Array:
     """Give the positions of genes that are named by id or, failing that, by symbol."""
     positions = []
     for gene in [wanted] if isinstance(wanted, str) else wanted:
-        found = np.flatnonzero(names == gene) if gene in names else np.flatnonzero(symbols == gene)
-        if not len(found):
+        matches = np.flatnonzero(names == gene) if gene in names else np.flatnonzero(symbols == gene)
+        if not len(matches):
             start = str(gene)[:2].lower()
             choices = dict.fromkeys([*symbols, *names])
             message = unknown("gene", gene, [c for c in choices if str(c).lower().startswith(start)] or names[:12])
             raise KeyError(message + " Genes that the filter dropped cannot be shown." * filtered)
-        if len(found) > 1:
-            advice = "Make `var_names` unique." if gene in names else f"Name one by its id: {listing(names[found])}."
-            raise ValueError(f"{len(found)} genes are called {gene!r}. {advice}")
-        positions.append(found[0])
+        if len(matches) > 1:
+            advice = "Make `var_names` unique." if gene in names else f"Name one by its id: {listing(names[matches])}."
+            raise ValueError(f"{len(matches)} genes are called {gene!r}. {advice}")
+        positions.append(matches[0])
     if not positions:
         raise ValueError("`genes` is empty. Name a gene, or leave it out.")
     return np.array(positions)

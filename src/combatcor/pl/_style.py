@@ -150,6 +150,6 @@ def legend(ax: Axes, entries: Sequence[tuple[Any, str, str]], *, top: bool = Fal
 
 def join_subjects(ax: Axes, x: Array, y: Array, subjects: Array) -> None:
     for code in np.flatnonzero(np.bincount(subjects) > 1):
-        own = np.flatnonzero((subjects == code) & ~np.isnan(y))
-        own = own[np.argsort(x[own], kind="stable")]
-        ax.plot(x[own], y[own], color="0.75", linewidth=0.7, zorder=1)
+        points = np.flatnonzero((subjects == code) & ~np.isnan(y))
+        points = points[np.argsort(x[points], kind="stable")]
+        ax.plot(x[points], y[points], color="0.75", linewidth=0.7, zorder=1)

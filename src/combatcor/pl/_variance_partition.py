@@ -51,8 +51,8 @@ def variance_partition(
     if genes is None:
         return finish(draw_shares(shares, ax), show)
     symbols = symbols_of(adata, shares.index)
-    found = find_genes(genes, shares.index, symbols)
-    return finish(_bars(100 * shares.set_axis(symbols).iloc[found], panels(ax, 1)[0]), show)
+    positions = find_genes(genes, shares.index, symbols)
+    return finish(_bars(100 * shares.set_axis(symbols).iloc[positions], panels(ax, 1)[0]), show)
 
 
 def draw_shares(shares: pd.DataFrame, ax: Axes | None = None) -> Axes:

@@ -72,20 +72,22 @@ class View:
     @property
     def groups(self) -> Column:
         """The tested variable as labels: cut at quartiles if it has many values, and crossed with an interaction."""
-        own, other = self.tested, self.stored.record.design.sources.get(self.stored.params["interaction"] or "")
-        if not own.levels:
-            few = len(np.unique(own.values)) <= len(COLORS)  # as doses or time points are
-            codes, bins = pd.factorize(own.values if few else pd.qcut(own.values, 4, duplicates="drop"), sort=True)
-            parts = (own.values[codes == code] for code in range(len(bins)))
+        tested, other = self.tested, self.stored.record.design.sources.get(self.stored.params["interaction"] or "")
+        if not tested.levels:
+            few = len(np.unique(tested.values)) <= len(COLORS)  # as doses or time points are
+            codes, bins = pd.factorize(
+                tested.values if few else pd.qcut(tested.values, 4, duplicates="drop"), sort=True
+            )
+            parts = (tested.values[codes == code] for code in range(len(bins)))
             ends = (np.unique([part.min(), part.max()]) for part in parts)
-            own = Column(own.name, codes, tuple(" to ".join(f"{end:.4g}" for end in pair) for pair in ends))
-        elif (reference := self.stored.record.hypothesis.reference) in own.levels:
-            own = own.with_baseline(reference)
+            tested = Column(tested.name, codes, tuple(" to ".join(f"{end:.4g}" for end in pair) for pair in ends))
+        elif (reference := self.stored.record.hypothesis.reference) in tested.levels:
+            tested = tested.with_baseline(reference)
         if other is None or not other.levels:
-            return own
-        cells, codes = np.unique(np.column_stack([other.values, own.values]), axis=0, return_inverse=True)
-        levels = tuple(f"{own.levels[b]}, {other.levels[a]}" for a, b in cells)
-        return Column(f"{own.name} and {other.name}", codes.ravel(), levels)
+            return tested
+        cells, codes = np.unique(np.column_stack([other.values, tested.values]), axis=0, return_inverse=True)
+        levels = tuple(f"{tested.levels[b]}, {other.levels[a]}" for a, b in cells)
+        return Column(f"{tested.name} and {other.name}", codes.ravel(), levels)
 
     @property
     def removes_anything(self) -> bool:

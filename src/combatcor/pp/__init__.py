@@ -1,4 +1,4 @@
-"""Preprocessing: batch correction, and the route from cells and counts to log values."""
+"""Preprocessing: batch correction, and the steps from cells and counts to log values."""
 
 from ._apply_correction import apply_correction
 from ._combat_cor import combat_cor

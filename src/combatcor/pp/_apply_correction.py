@@ -168,20 +168,20 @@ def _match_genes(adata: AnnData, fitted: AnnData, record: Record) -> tuple[Array
             "Give both objects the same genes in the same order, or unique names."
         )
     single = np.flatnonzero(~known.duplicated())
-    found = known[single].get_indexer(names)
-    genes = (found >= 0) & record.adjusted[single[found]]
+    located = known[single].get_indexer(names)
+    genes = (located >= 0) & record.adjusted[single[located]]
     if not genes.any():
         raise ValueError(
             f"None of the genes ({listing(names, 3)}) is among those adjusted in `fitted` "
             f"({listing(known[record.adjusted], 3)}). Give both objects the same kind of `var_names`."
         )
-    if (found < 0).any():
+    if (located < 0).any():
         warn(
-            f"The genes {listing(names[found < 0])} are not in `fitted`, so they keep their batch effects. "
+            f"The genes {listing(names[located < 0])} are not in `fitted`, so they keep their batch effects. "
             "Drop them, with `adata[:, adata.var_names.isin(fitted.var_names)]`."
         )
     logger.info("Adjusted %d genes, and passed %d through.", genes.sum(), (~genes).sum())
-    return genes, single[found[genes]]
+    return genes, single[located[genes]]
 
 
 def _check_request(record: Record, extension: Extension, n_genes: int) -> None:

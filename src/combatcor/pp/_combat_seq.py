@@ -11,9 +11,9 @@ from .._core.correction import combat_seq as core
 from .._design.columns import Column
 from .._design.design import Design, batch_design, build_design
 from .._design.formula import as_stored
+from .._engine.counts import read_counts
 from .._limits import check_memory
 from .._matrix.access import Matrix, describe, get_matrix
-from .._matrix.counts import read_counts
 from .._matrix.jobs import one_blas_thread
 from .._messages import listing, logger, progress, warn
 from .._store.adjusted_counts import KIND, adjusted_counts_key, adjusted_counts_slots

@@ -65,8 +65,8 @@ class Correction:
     def run(self, options: CombatOptions | None, params: Mapping[str, Any]) -> AnnData | None:
         """Fit ComBat, or two-way ANOVA if there are no options for it. Write the layer, Σ and the record."""
         moments = self.read_moments()
-        found = fit_correction(self.design, moments, self.genes, options)
-        fitted, adjustment, combat = found.genes, found.adjustment, found.combat
+        correction = fit_correction(self.design, moments, self.genes, options)
+        fitted, adjustment, combat = correction.genes, correction.adjustment, correction.combat
         pooled = None if combat is None else combat.pooled
         logger.info("Adjusted %d genes, and passed %d through.", fitted.sum(), (~fitted).sum())
         design, params = self.design, {**self.params, **params}
@@ -143,7 +143,7 @@ def prepare(
     design = build(adata) if training is None else _masked_design(adata, training, build)
     extension = None if training is None else extend(design, adata, training)
     check_factor_fits(design if extension is None else extension.design)
-    cells = inspection.inspect_values(adata, matrix, layer)
+    like_cells = inspection.inspect_values(adata, matrix, layer)
     if (earlier := inspection.earlier_adjustment(adata, matrix, layer)) is not None:
         inspection.warn_adjusted(
             layer,
@@ -163,4 +163,4 @@ def prepare(
     }
     if training is not None:
         params["n_training"] = int(training.sum())
-    return Correction(adata, matrix, design, genes, params, cells, key, copy, training, extension)
+    return Correction(adata, matrix, design, genes, params, like_cells, key, copy, training, extension)

@@ -1,12 +1,11 @@
 from __future__ import annotations
 
-import numpy as np
 from anndata import AnnData
 
 from .._core.counts.cpm import expressed
-from .._design.columns import read_column
+from .._design.columns import Column, read_column
+from .._engine.counts import read_counts, smallest_group
 from .._matrix.access import check_adata
-from .._matrix.counts import read_counts
 from .._messages import check_number, logger
 
 
@@ -59,7 +58,11 @@ def filter_by_expr(
     )
     if adata.isbacked:
         raise ValueError("Genes cannot be dropped from a backed AnnData. Load it with `.to_memory()` first.")
-    keep = expressed(read_counts(adata, layer), _group_size(adata, groupby), *limits)
+    counts = read_counts(adata, layer)
+    column = Column.constant(adata.n_obs) if groupby is None else read_column(adata, groupby)
+    keep = expressed(
+        counts, smallest_group(column if column.levels else None, column.values - column.values.mean()), *limits
+    )
     if not keep.any():
         raise ValueError(f"No gene reaches `min_count={min_count}` in enough samples. Lower it, or check the layer.")
     logger.info("Kept %d of %d genes.", keep.sum(), len(keep))
@@ -67,13 +70,3 @@ def filter_by_expr(
         return adata[:, keep].copy()
     AnnData.__init__(adata, adata[:, keep].copy())  # the public way to subset an object in place
     return None
-
-
-def _group_size(adata: AnnData, groupby: str | None) -> float:
-    if groupby is None:
-        return adata.n_obs
-    column = read_column(adata, groupby)
-    if column.levels:
-        return np.bincount(column.values).min()
-    squares = (column.values - column.values.mean()) ** 2
-    return 1 / (1 / adata.n_obs + squares.max() / squares.sum())

@@ -15,12 +15,12 @@ from .._core.correction.combat import can_fit, pool
 from .._core.linear.equations import within_batches
 from .._core.tiles import scatter, take_genes
 from .._engine.correction import default_options
+from .._engine.counts import check_counts, count_logs
 from .._engine.methods import METHODS
 from .._engine.reopen import library_sizes, stored_counts, stored_logs
-from .._engine.scales import count_logs, to_logs
+from .._engine.scales import to_logs
 from .._limits import check_memory
 from .._matrix.access import Matrix, load
-from .._matrix.counts import check_counts
 from .._matrix.scale import look_at, settle_kind
 from .._matrix.values import Values
 from .._messages import collected_warnings, warn

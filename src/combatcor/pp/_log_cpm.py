@@ -5,8 +5,8 @@ from typing import Literal
 from anndata import AnnData
 
 from .._core.counts import cpm as core
+from .._engine.counts import library_table, read_counts
 from .._matrix.access import check_adata, get_matrix
-from .._matrix.counts import libraries, read_counts
 from .._messages import check_number
 from .._store.adjusted_counts import warn_if_adjusted_counts
 from .._store.slots import check_target, store
@@ -66,6 +66,6 @@ def log_cpm(
     prior_count = check_number("prior_count", prior_count)
     counts = read_counts(adata, layer)
     warn_if_adjusted_counts(adata, get_matrix(adata, layer), layer)
-    library = libraries(counts, adata.obs_names, normalization)
+    library = library_table(counts, adata.obs_names, normalization)
     values = core.log_cpm(counts, library["effective_size"].to_numpy(), prior_count)
     return store(adata, copy=copy, layers={key_added: values}, obsm={f"{key_added}_library": library})

@@ -7,8 +7,8 @@ from anndata import AnnData
 
 from .._core.counts.voom import too_sparse, voom_weights
 from .._design.design import build_design
+from .._engine.counts import library_table, read_counts
 from .._matrix.access import check_adata, get_matrix
-from .._matrix.counts import libraries, read_counts
 from .._messages import warn
 from .._store.adjusted_counts import warn_if_adjusted_counts
 from .._store.slots import check_target, store
@@ -77,7 +77,7 @@ def voom(
     warn_if_adjusted_counts(adata, get_matrix(adata, layer), layer)
     if too_sparse(counts):
         warn("Many genes have almost no counts, which makes voom's weights unstable. Run `pp.filter_by_expr` first.")
-    library = libraries(counts, adata.obs_names, normalization)
+    library = library_table(counts, adata.obs_names, normalization)
     values, weights, _ = voom_weights(counts, library["effective_size"].to_numpy(), design.by_batch)
     layers = {key_added: values, f"{key_added}_weights": weights}
     return store(adata, copy=copy, layers=layers, obsm={f"{key_added}_library": library})

@@ -48,9 +48,9 @@ def comparisons_in(
 ) -> Iterator[tuple[dict[str, str], Array, StudyRecord, Comparison]]:
     """Give each comparison in a table: its labels and rows, and its study and itself in the record."""
     known = {
-        (record.cell_type, own.group, own.reference, own.within): (record, own)
+        (record.cell_type, comparison.group, comparison.reference, comparison.within): (record, comparison)
         for record in records
-        for own in record.hypothesis.comparisons
+        for comparison in record.hypothesis.comparisons
     }
     for labels, rows in comparisons_of(table):
         yield (

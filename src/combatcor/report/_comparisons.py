@@ -35,15 +35,15 @@ def _height(p: pd.Series) -> Array:
 def describe_comparisons(entry: Mapping[str, Any], views: Mapping[str, View]) -> dict[str, Any]:
     """Give the ``comparisons``, and the ``ids`` and ``symbols`` that their rows point into."""
     table, listed = entry["table"], []
-    found = list(comparisons_in(table, [view.stored.record for view in views.values()]))
-    most_rows = max(MOST_ROWS // len(found), _FEWEST_ROWS)
-    most_samples = int(np.clip(_MOST_CELLS // (2 * _HEAT_GENES * len(found)), 24, 200))
+    recorded_comparisons = list(comparisons_in(table, [view.stored.record for view in views.values()]))
+    most_rows = max(MOST_ROWS // len(recorded_comparisons), _FEWEST_ROWS)
+    most_samples = int(np.clip(_MOST_CELLS // (2 * _HEAT_GENES * len(recorded_comparisons)), 24, 200))
     has_shrunk = "logfoldchanges_shrunk" in table and table["logfoldchanges_shrunk"].notna().any()
     described, studies = [], {label: i for i, label in enumerate(views)}
-    for labels, rows, _, recorded in found:
+    for labels, rows, _, recorded in recorded_comparisons:
         label, whole = labels.get("cell_type", ""), table.iloc[rows]
-        own = whole[whole["pvals"].notna()]
-        called, top = own[own["pvals_adj"] < FDR], own.head(most_rows)
+        tested = whole[whole["pvals"].notna()]
+        called, top = tested[tested["pvals_adj"] < FDR], tested.head(most_rows)
         listed.append(top)
         described.append(
             {
@@ -52,13 +52,13 @@ def describe_comparisons(entry: Mapping[str, Any], views: Mapping[str, View]) ->
                 "cell_type": label,
                 "study": studies[label],
                 "samples": sides(recorded),
-                "tested": len(own),
-                "untested": len(whole) - len(own),
+                "tested": len(tested),
+                "untested": len(whole) - len(tested),
                 "called": len(called),
                 "up": int((called["logfoldchanges"] > 0).sum()),
                 "down": int((called["logfoldchanges"] < 0).sum()),
                 "best": _names(called.head(5)),
-                "signed": bool(own["logfoldchanges"].notna().any()),
+                "signed": bool(tested["logfoldchanges"].notna().any()),
                 "rows": {
                     "effect": rounded(top["logfoldchanges"]),
                     "shrunk": rounded(top["logfoldchanges_shrunk"]) if has_shrunk else None,
@@ -68,9 +68,9 @@ def describe_comparisons(entry: Mapping[str, Any], views: Mapping[str, View]) ->
                     "fdr": _height(top["pvals_adj"]).round(3).tolist(),
                     "mean": rounded(top["means"]),
                 },
-                "rest": _thinned(own.iloc[most_rows:], 8_000 // len(found)),
-                "histogram": np.histogram(own["pvals"], 20, (0, 1))[0].tolist(),
-                "heatmap": _heatmap(views[label], own, most_samples),
+                "rest": _thinned(tested.iloc[most_rows:], 8_000 // len(recorded_comparisons)),
+                "histogram": np.histogram(tested["pvals"], 20, (0, 1))[0].tolist(),
+                "heatmap": _heatmap(views[label], tested, most_samples),
             }
         )
     everything = pd.concat(listed)
@@ -93,8 +93,8 @@ def _thinned(table: pd.DataFrame, budget: int) -> dict[str, list[Any]]:
     points = points[np.isfinite(points).all(axis=1)]
     if len(points):
         side = np.clip(np.sqrt(3 * budget), 20, 120)
-        effect, *others = (np.round(side * (own - own.min()) / (np.ptp(own) or 1)) for own in points.T[:3])
-        points = points[np.union1d(*(np.unique(1000 * effect + own, return_index=True)[1] for own in others))]
+        effect, *others = (np.round(side * (axis - axis.min()) / (np.ptp(axis) or 1)) for axis in points.T[:3])
+        points = points[np.union1d(*(np.unique(1000 * effect + axis, return_index=True)[1] for axis in others))]
     effect, height, mean, called = points.T
     return {
         "effect": rounded(effect),
@@ -106,7 +106,7 @@ def _thinned(table: pd.DataFrame, budget: int) -> dict[str, list[Any]]:
 
 def by_cell_type(comparisons: Sequence[Mapping[str, Any]]) -> dict[str, Any] | None:
     """Lay out several comparisons in several cell types as a grid. A place holds a comparison's position, or None."""
-    places = {(own["cell_type"], own["question"]): i for i, own in enumerate(comparisons)}
+    places = {(comparison["cell_type"], comparison["question"]): i for i, comparison in enumerate(comparisons)}
     cell_types, questions = (list(dict.fromkeys(labels)) for labels in zip(*places, strict=True))
     if len(cell_types) < 2 or len(questions) < 2:
         return None

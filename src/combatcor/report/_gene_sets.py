@@ -29,9 +29,9 @@ def set_tests(adata: AnnData, key: str) -> list[Mapping[str, Any]]:
 def describe_sets(entry: Mapping[str, Any], gene_table: Any) -> dict[str, Any]:
     """Give the ``comparisons`` in the order of the genes' table; None for one in which no set was tested."""
     table, everything = entry["table"], comparisons_of(gene_table)
-    found = {tuple(labels.values()): rows for labels, rows in comparisons_of(table)}
+    rows_of = {tuple(labels.values()): rows for labels, rows in comparisons_of(table)}
     most = int(np.clip(_MOST_ROWS // len(everything), _FEWEST_FINDINGS, _MOST_FINDINGS))
-    parts = (found.get(tuple(labels.values())) for labels, _ in everything)
+    parts = (rows_of.get(tuple(labels.values())) for labels, _ in everything)
     return {
         "title": entry["params"]["sets"],
         "matching": entry["matching"],

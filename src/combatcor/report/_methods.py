@@ -192,7 +192,7 @@ def _levels_of(record: StudyRecord, name: str) -> Sequence[str]:
 def _group_sizes(params: Mapping[str, Any], records: Sequence[StudyRecord]) -> Iterator[str]:
     comparisons = [comparison for record in records for comparison in record.hypothesis.comparisons]
     if any(comparison.within for comparison in comparisons):
-        if sides := [min(own.n_group, own.n_reference) for own in comparisons if own.n_reference]:
+        if sides := [min(c.n_group, c.n_reference) for c in comparisons if c.n_reference]:
             yield f"The smallest side of a comparison had {counted(min(sides), 'sample')}."
         return
     sizes: dict[str, list[int]] = {}
@@ -201,9 +201,9 @@ def _group_sizes(params: Mapping[str, Any], records: Sequence[StudyRecord]) -> I
             column = record.design.sources[params["groupby"]]
             sizes.setdefault(level, []).append(int((column.values == column.find(level)).sum()))
     if len(sizes) > _MOST_LEVELS:
-        yield f"The groups had {counted((size for own in sizes.values() for size in own), 'sample')} each."
+        yield f"The groups had {counted((size for group in sizes.values() for size in group), 'sample')} each."
     elif sizes:
-        groups = (f"{level} ({counted(own, 'sample')})" for level, own in sizes.items())
+        groups = (f"{level} ({counted(group, 'sample')})" for level, group in sizes.items())
         yield f"The groups were {joined(groups)}."
 
 
@@ -246,14 +246,14 @@ def _model(params: Mapping[str, Any], records: Sequence[StudyRecord]) -> Iterato
     yield f"The model had {'terms' if len(terms) > 1 else 'a term'} for {joined(terms)}."
     for names in dict.fromkeys(tuple(record.params.get("subjects_used", ())) for record in records):
         if names:
-            own = [record for record in records if tuple(record.params.get("subjects_used", ())) == names]
-            yield _in_some(own, records, f"samples of the same {' or '.join(names)} were taken as correlated")
+            some = [record for record in records if tuple(record.params.get("subjects_used", ())) == names]
+            yield _in_some(some, records, f"samples of the same {' or '.join(names)} were taken as correlated")
     for name in dict.fromkeys(record.params.get("unit_of_evidence") for record in records):
         if name:
-            own = [record for record in records if record.params.get("unit_of_evidence") == name]
-            yield _in_some(own, records, f"each {name} counted as one unit of evidence, however many samples it gave")
+            some = [record for record in records if record.params.get("unit_of_evidence") == name]
+            yield _in_some(some, records, f"each {name} counted as one unit of evidence, however many samples it gave")
     factors = (record.params[name] for record in records for name in FACTORS if name in record.params)
-    if varying := dict.fromkeys(str(own["column"]).replace(" × ", " and ") for own in factors):
+    if varying := dict.fromkeys(str(entry["column"]).replace(" × ", " and ") for entry in factors):
         yield f"Variances were allowed to differ by {joined(varying)}."
     if params["weights"]:
         yield f"Values were given the precision weights in {params['weights']}."
@@ -277,7 +277,7 @@ def _hidden(params: Mapping[str, Any], records: Sequence[StudyRecord]) -> Iterat
     if params["hidden"] == 0:
         yield "Hidden factors were not looked for."
         return
-    if unable := [own for own in records if not own.params["n_hidden"] and not own.params["hidden_searched"]]:
+    if unable := [study for study in records if not study.params["n_hidden"] and not study.params["hidden_searched"]]:
         yield _in_some(unable, records, "hidden factors could not be looked for, as the samples or genes were too few")
     if len(unable) == len(records):
         return
@@ -291,5 +291,5 @@ def _hidden(params: Mapping[str, Any], records: Sequence[StudyRecord]) -> Iterat
         f"combatcor method that is not peer-reviewed, on the assumption that {assumed} do not change."
     )
     if compared := [record.params for record in records if "n_calls" in record.params]:
-        after, before = (sum(int(own[name]) for own in compared) for name in ("n_calls", "n_calls_without_hidden"))
+        after, before = (sum(int(study[name]) for study in compared) for name in ("n_calls", "n_calls_without_hidden"))
         yield f"At an FDR of 5%, the test made {counted(after, 'call')} with the factors, and {before:,} without them."

@@ -57,7 +57,7 @@ def render(adata: AnnData, key: str) -> str:
         comparisons=data["comparisons"],
         matrix=by_cell_type(data["comparisons"]),
         studies=data["studies"],
-        gene_sets=[describe_sets(own, entry["table"]) for own in set_tests(adata, key)],
+        gene_sets=[describe_sets(set_test, entry["table"]) for set_test in set_tests(adata, key)],
         effect=data["effect"],
         fdr=f"{FDR:.0%}",
         claim=threshold_claim(entry["params"]),

@@ -78,11 +78,11 @@ def _facts(view: View) -> Iterator[str]:
         yield f"Two samples of one {subject.name} typically have a correlation of {params['rho']:.2f}."
     findings = view.stored.record.findings
     told = set(findings["about"][findings["check"] == "group_variance"])
-    for own in (params[name] for name in FACTORS if name in params):
-        factors, levels = np.asarray(own["factors"]), own["levels"]
+    for stored_factors in (params[name] for name in FACTORS if name in params):
+        factors, levels = np.asarray(stored_factors["factors"]), stored_factors["levels"]
         ratio, high, low = factors.max() / factors.min(), levels[factors.argmax()], levels[factors.argmin()]
-        if ratio >= 1.05 and own["column"] not in told:  # a finding has its own estimate of this ratio
-            yield f"By {own['column']}, the test took {high} to have {ratio:.1f} times the variance of {low}."
+        if ratio >= 1.05 and stored_factors["column"] not in told:  # a finding has its own estimate of this ratio
+            yield f"By {stored_factors['column']}, the test took {high} to have {ratio:.1f} times the variance of {low}."
     if shares := [f"{share:.0%}" for share in params.get("hidden_shares", ())]:
         yield f"Of the variance that the known variables leave, the hidden factors explain {joined(shares)}."
         yield from _what_factors_follow(view, len(shares))
@@ -127,10 +127,10 @@ def _shares(view: View, samples: Array, n_genes: int) -> dict[str, Any] | str:
     return {"terms": list(means.columns), "means": means.round(3).to_numpy().tolist(), "n_genes": len(genes)}
 
 
-def _diagnosis(view: View, found: Any) -> dict[str, Any]:
-    run, advised = METHODS[found["method"]], METHODS[found["recommendation"]]
+def _diagnosis(view: View, diagnosis: Any) -> dict[str, Any]:
+    run, advised = METHODS[diagnosis["method"]], METHODS[diagnosis["recommendation"]]
     described: dict[str, Any] = {
-        "reason": str(found["reason"]),
+        "reason": str(diagnosis["reason"]),
         "methods": [
             {
                 "title": capital(METHODS[row.method].title.removeprefix("the ")),
@@ -138,18 +138,18 @@ def _diagnosis(view: View, found: Any) -> dict[str, Any]:
                 "false": row.false_positive_rate,
                 "power": row.power,
             }
-            for row in found["methods"].dropna().itertuples()
+            for row in diagnosis["methods"].dropna().itertuples()
         ],
         "balance": "",
     }
     if view.batch and len(view.batch.levels) > 1:
         described["balance"] = (
             f"Given how the groups are spread over the batches, the {len(view.stored.rows):,} samples are worth "
-            f"{found['effective_n']:,.0f} in a balanced design."
+            f"{diagnosis['effective_n']:,.0f} in a balanced design."
         )
-    if (run.uses_sigma or advised.uses_sigma) and len(found["zeta"]):
-        described["zeta"] = {name: rounded(values, 8) for name, values in found["zeta"].items()}
-        described["zeta"] |= {"used": float(found["used_zeta"]), "paper": str(found["paper"])}
+    if (run.uses_sigma or advised.uses_sigma) and len(diagnosis["zeta"]):
+        described["zeta"] = {name: rounded(values, 8) for name, values in diagnosis["zeta"].items()}
+        described["zeta"] |= {"used": float(diagnosis["used_zeta"]), "paper": str(diagnosis["paper"])}
     if run.uses_sigma:
         matrix, blocks = study_sigma(view, 60)
         described["sigma"] = {"values": rounded(matrix.round(3), 6), "batch": blocks.values.tolist()}

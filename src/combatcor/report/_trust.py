@@ -103,21 +103,21 @@ def _raw_notes(
             title = _CHECKS.get(row.check, "Finding")
             level = Level.GOOD if row.level == "note" else Level.STOP if row.urgent else Level.CHECK
             yield level, title, row.advice, record.cell_type
-        found = diagnoses[record.cell_type]
-        if isinstance(found, str):
-            yield Level.CHECK, "Not checked", found, record.cell_type
-        elif not found["trusted"]:
-            yield Level.STOP, "Choice of method", str(found["reason"]), record.cell_type
+        diagnosis = diagnoses[record.cell_type]
+        if isinstance(diagnosis, str):
+            yield Level.CHECK, "Not checked", diagnosis, record.cell_type
+        elif not diagnosis["trusted"]:
+            yield Level.STOP, "Choice of method", str(diagnosis["reason"]), record.cell_type
 
     def kind(message: str) -> tuple[Level, str]:
         return (Level.GOOD, _LACKING) if message in list(entry["notices"]) else (Level.CHECK, _WARNING)
 
     prefixes = {f"{record.cell_type!r}: ": record.cell_type for record in records if record.cell_type}
     prefixes = prefixes or {f"{ALL_CELLS!r}: ": ""}
-    own = entry["cell_type_warnings"].to_numpy().tolist() if "cell_type_warnings" in entry else []
-    for label, message in own:
+    by_type = entry["cell_type_warnings"].to_numpy().tolist() if "cell_type_warnings" in entry else []
+    for label, message in by_type:
         yield *kind(message), message, prefixes[f"{label!r}: "]
-    on_console = merged_by_cell_type(own)
+    on_console = merged_by_cell_type(by_type)
     for message in (str(message) for message in entry["warnings"] if message not in on_console):
         prefix = next(filter(message.startswith, prefixes), "")
         yield *kind(message), message.removeprefix(prefix), prefixes.get(prefix, "")
@@ -139,8 +139,8 @@ def can_be_examined(record: StudyRecord) -> bool:
 
 
 def level_of(notes: Sequence[Note], cell_type: str | None = None) -> Level:
-    own = (note for note in notes if cell_type is None or not note.cell_types or cell_type in note.cell_types)
-    return max((note.level for note in own), default=Level.GOOD)
+    relevant = (note for note in notes if cell_type is None or not note.cell_types or cell_type in note.cell_types)
+    return max((note.level for note in relevant), default=Level.GOOD)
 
 
 def give_verdict(
@@ -155,13 +155,15 @@ def give_verdict(
         Level.CHECK: f"{counted(len(warnings), 'thing')} to check before you use these results{where}",
         Level.STOP: f"Do not rely on these results yet{where}",
     }[level]
-    parts = [found for found in diagnoses.values() if not isinstance(found, str)]
+    parts = [diagnosis for diagnosis in diagnoses.values() if not isinstance(diagnosis, str)]
     if not parts or level == Level.STOP:
         return Verdict(level, headline, "")
-    rates = [found["methods"].set_index("method")["false_positive_rate"][found["method"]] for found in parts]
+    rates = [
+        diagnosis["methods"].set_index("method")["false_positive_rate"][diagnosis["method"]] for diagnosis in parts
+    ]
     span = " to ".join(dict.fromkeys([f"{min(rates):.1%}", f"{max(rates):.1%}"]))
     text = f"In a simulation of your design, the test gave p < 0.05 for {span} of unchanged genes. The aim is 5%."
-    if not all(METHODS[found["method"]].peer_reviewed for found in parts):
+    if not all(METHODS[diagnosis["method"]].peer_reviewed for diagnosis in parts):
         text += " The method is not peer-reviewed, and the simulation follows its model."
     if hidden:
         text += " The simulation takes the hidden factors as known."

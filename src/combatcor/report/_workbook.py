@@ -96,8 +96,8 @@ def write_workbook(adata: AnnData, key: str, path: Path) -> None:
             book.add_table("Gene sets", _gene_sets(tests))
         if views:
             book.add_table("Samples", _samples(entry, views))
-            found = comparisons_in(table, [view.stored.record for view in views])
-            summary.insert(summary.shape[1] - 1, "Samples", [sides(recorded) for *_, recorded in found])
+            in_table = comparisons_in(table, [view.stored.record for view in views])
+            summary.insert(summary.shape[1] - 1, "Samples", [sides(recorded) for *_, recorded in in_table])
         passages = [*_account(adata, entry, views), *_meanings(list(shown), params)]
         if tests:
             passages += [(f"Gene sets: {name}", text.format(fdr=f"{FDR:.0%}")) for name, text in _SET_MEANINGS.items()]
@@ -197,7 +197,7 @@ def _samples(entry: Mapping[str, Any], views: Sequence[View]) -> pd.DataFrame:
 
 def _tested_samples(view: View) -> pd.DataFrame:
     record = view.stored.record
-    own: dict[str, Any] = {"Sample": view.names(np.arange(len(record.samples))), "Cell type": record.cell_type}
+    described: dict[str, Any] = {"Sample": view.names(np.arange(len(record.samples))), "Cell type": record.cell_type}
     measures = {title: record.quality[name].to_numpy() for name, title in _QUALITY.items() if name in record.quality}
     for factor in range(int(record.params.get("n_hidden", 0))):
         measures[f"Hidden factor {factor + 1}"] = record.design.matrix[:, factor]
@@ -206,8 +206,8 @@ def _tested_samples(view: View) -> pd.DataFrame:
         if column.values.ndim == 1:
             clashes = column.name in ("Sample", "Cell type", "Left out", *measures)
             values = np.array(column.levels, dtype=object)[column.values] if column.levels else column.values
-            own[f"{column.name} (in the model)" if clashes else column.name] = values
-    return pd.DataFrame(own | measures)
+            described[f"{column.name} (in the model)" if clashes else column.name] = values
+    return pd.DataFrame(described | measures)
 
 
 def _account(adata: AnnData, entry: Mapping[str, Any], views: Sequence[View]) -> Iterator[tuple[str, str]]:

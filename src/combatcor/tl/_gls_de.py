@@ -13,8 +13,7 @@ from .._design.columns import read_mask
 from .._design.formula import Covariates, as_names, as_stored
 from .._design.hypothesis import Hypothesis, build_hypothesis
 from .._engine.inputs import find_weights
-from .._engine.methods import METHODS
-from .._engine.methods.base import Method
+from .._engine.methods import METHODS, Method
 from .._engine.model import Model
 from .._engine.request import check_options
 from .._engine.single_steps import Source, plain_source, recorded_source, run_single_step

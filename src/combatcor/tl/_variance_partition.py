@@ -15,10 +15,11 @@ from .._core.mixed.partition import partition_model, variance_shares
 from .._design.columns import Column, read_column
 from .._design.design import Design
 from .._design.formula import plain_term
+from .._engine.counts import filter_counts, sized_by_tmm, smallest_group, voom_values
 from .._engine.inputs import find_weights
 from .._engine.methods.mixed import check_mixed_size, same_levels
 from .._engine.request import Request
-from .._engine.scales import filter_counts, sized_by_tmm, smallest_group, to_logs, voom_values
+from .._engine.scales import to_logs
 from .._matrix.access import Matrix, get_matrix
 from .._matrix.jobs import one_blas_thread
 from .._matrix.scale import settle_kind
@@ -125,7 +126,7 @@ def _prepare(
         raise ValueError("A layer of `weights` is for logs in X or a layer; counts get theirs from voom.")
     design = _fixed_design(columns)
     group_size = min((np.bincount(column.values).min() for column in columns if column.levels), default=None)
-    size = group_size or smallest_group(design, None, np.arange(design.matrix.shape[1]))
+    size = group_size or smallest_group(None, design.matrix)
     libraries = sized_by_tmm(filter_counts(matrix, samples, names, layer, size, Request.min_count))
     logs, _ = voom_values(libraries.counts, libraries.sizes, names[libraries.kept], design.by_batch, weights)
     return logs, libraries.kept

@@ -37,7 +37,7 @@ def _guess(k: Array, old: tuple[Array, Array], new: tuple[Array, Array]) -> Arra
 
 def _quantile(level: Array, mean: Array, dispersion: Array, k: Array, most: Array) -> Array:
     """Find the least whole k with F(k) ≥ level, up to ``most``, by Newton's method on log F within a bracket."""
-    found, todo = np.empty(len(level)), np.arange(len(level))
+    quantiles, todo = np.empty(len(level)), np.arange(len(level))
     low, high, n_steps = np.full(len(level), -1.0), most, 0  # the answer is above low, and at most high
     while len(todo):
         k = np.clip(k, low + 1, high)
@@ -51,7 +51,7 @@ def _quantile(level: Array, mean: Array, dispersion: Array, k: Array, most: Arra
         also = np.where(reached, cdf - mass, cdf + mass * ratio * (k + size) / (k + 1)) >= level
         high = np.minimum(high, np.where(also, neighbour, np.where(reached, k, high)))
         low = np.maximum(low, np.where(also, np.where(reached, low, k), neighbour))
-        found[todo] = np.maximum(high, 0)
+        quantiles[todo] = np.maximum(high, 0)
         left = np.flatnonzero(high - low > 1)
         todo, level, mean, dispersion, low, high = (x[left] for x in (todo, level, mean, dispersion, low, high))
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
@@ -59,4 +59,4 @@ def _quantile(level: Array, mean: Array, dispersion: Array, k: Array, most: Arra
         n_steps += 1
         usable = (k >= low) & (k <= high + 1) & (n_steps < _NEWTON_STEPS)
         k = np.where(usable, k, np.floor((low + high + 1) / 2))
-    return found
+    return quantiles

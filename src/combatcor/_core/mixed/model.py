@@ -125,6 +125,6 @@ def _basis(design: Array, rows: Array) -> tuple[Array, Array]:
     rows = rows @ right.T / values[kept]
     if not len(rows):
         return left[:, kept], np.empty((0, 0))
-    _, spread, turn = np.linalg.svd(rows / np.linalg.norm(rows, axis=1, keepdims=True))
-    n_tested = np.count_nonzero(spread > 1e-12)
-    return left[:, kept] @ turn[::-1].T, rows @ turn[:n_tested][::-1].T
+    _, singular, rotation = np.linalg.svd(rows / np.linalg.norm(rows, axis=1, keepdims=True))
+    n_tested = np.count_nonzero(singular > 1e-12)
+    return left[:, kept] @ rotation[::-1].T, rows @ rotation[:n_tested][::-1].T

@@ -34,8 +34,8 @@ def variance_shares(block: Array, weights: Array, *, factors: Sequence[Array], s
     fits = fit_reml(model, block, weights)
     observed = np.broadcast_to(weights > 0, block.shape)
     count = observed.sum(axis=0)
-    spread = divide(slopes.T**2 @ observed - divide((slopes.T @ observed) ** 2, count), count - 1)
-    parts = np.vstack([fits.ratios[: len(factors)] * fits.variance, fits.effect**2 * spread, fits.variance])
+    x_variance = divide(slopes.T**2 @ observed - divide((slopes.T @ observed) ** 2, count), count - 1)
+    parts = np.vstack([fits.ratios[: len(factors)] * fits.variance, fits.effect**2 * x_variance, fits.variance])
     for codes in factors:  # a gene that is seen in one level only, or once in each, cannot tell that factor's variance
         seen = np.count_nonzero(indicators(np.unique(codes, return_inverse=True)[1]) @ observed, axis=0)
         parts[:, (seen < 2) | (seen == count)] = np.nan

@@ -172,12 +172,12 @@ def _infer(sums: Sums, x: Array, joint: bool) -> tuple[Array, Array, Array]:
     values, fit = _deviance(sums, x[:, None] + _stencil(k)[..., None])
     variance = fit.rss / sums.df
     # A variance that the data hold at zero counts as known. One that they say nothing about does not.
-    spread = _inverse(_curvature(values, k), (x > 0) | (_slope(values, k) < _FLAT))
+    x_covariance = _inverse(_curvature(values, k), (x > 0) | (_slope(values, k) < _FLAT))
 
     def satterthwaite(variances: Array) -> Array:
         """Give the df of (m, K, g) variances."""
         slope = _slope(np.log(variances).swapaxes(0, 1), k)
-        return 1 / (1 / sums.df + np.einsum("img,gij,jmg->mg", slope, spread, slope))
+        return 1 / (1 / sums.df + np.einsum("img,gij,jmg->mg", slope, x_covariance, slope))
 
     effect = np.where(sums.estimable.T, fit.effect[:, 0], np.nan)
     if not joint:

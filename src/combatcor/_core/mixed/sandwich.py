@@ -46,7 +46,7 @@ class _Grouping:
 class Clusters:
     design: Array  # (n, p)
     contrasts: Sequence[Array]  # each (q, p)
-    #: The codes of nested groupings, innermost first. The last is the subject, which is the unit of evidence.
+    #: The codes of nested groupings, innermost first. The last is the subject, which is the cluster.
     chain: Sequence[Array]
     #: The SD of each sample's whole error, as in the mixed model.
     scale: Array

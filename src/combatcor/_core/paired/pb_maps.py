@@ -31,13 +31,13 @@ def b_map(sigma: Array, precision: Array, nuisance: Array) -> Array:
 
 def _fixed_rotation(space: Array) -> Array:
     """Rotate an orthonormal basis onto the one that Gram-Schmidt makes of the samples' own axes, in order."""
-    rotation, found = np.zeros((space.shape[1],) * 2), 0
+    rotation, n_fixed = np.zeros((space.shape[1],) * 2), 0
     for axis in space:
         for _ in range(2):  # a second pass removes what rounding left
-            axis = axis - rotation[:found].T @ (rotation[:found] @ axis)
+            axis = axis - rotation[:n_fixed].T @ (rotation[:n_fixed] @ axis)
         if (length := np.linalg.norm(axis)) > 1e-4:
-            rotation[found], found = axis / length, found + 1
-        if found == len(rotation):
+            rotation[n_fixed], n_fixed = axis / length, n_fixed + 1
+        if n_fixed == len(rotation):
             break
     return rotation.T
 

@@ -10,7 +10,7 @@ import pandas as pd
 from ..._core.arrays import Array, divide
 from ..._design.columns import Column, is_numeric
 from ..._messages import listing, option
-from ..scales import Libraries
+from ..counts import Libraries
 from .study import Finding, Study
 
 #: The groups' shares of missing values must differ by this much, and by this many standard errors.
@@ -45,9 +45,8 @@ def check_depth(study: Study, obs: pd.DataFrame, libraries: Libraries | None) ->
     if libraries is None:
         return
     shares = libraries.totals / np.median(libraries.totals)
-    if cells is None and len(
-        names := study.model.samples[shares < _SHALLOW].sort_values()
-    ):  # sums of cells differ anyway
+    names = study.model.samples[shares < _SHALLOW].sort_values()
+    if cells is None and len(names):  # sums of cells differ anyway
         advice = (
             f"Check that the sequencing worked, and compare the results without such samples, by {option('mask_obs')}."
             if study.response.noise is None

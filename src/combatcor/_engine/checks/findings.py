@@ -12,10 +12,10 @@ from ..._core.arrays import Array, divide
 from ..._core.linear.model import zero_missing
 from ..._core.linear.residuals import scale_residuals
 from ..._messages import listing, option, warn
-from ..methods.base import Method
+from ..counts import Libraries
+from ..methods import Method
 from ..model import Model
 from ..response import Response
-from ..scales import Libraries
 from ..subsample import SubsampleLimits, draw_subsample
 from .depth import check_depth, check_missing
 from .hidden import check_hidden_factor

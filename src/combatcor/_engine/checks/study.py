@@ -12,8 +12,7 @@ from ..._core.linear.model import zero_missing
 from ..._core.linear.residuals import ScaledResiduals, scale_residuals
 from ..._core.variance.factors import Grouping
 from ..._messages import option
-from ..methods import DEFAULT, DEFAULT_FOR_SUBJECTS
-from ..methods.base import Method
+from ..methods import DEFAULT, DEFAULT_FOR_SUBJECTS, Method
 from ..model import Model
 from ..response import Response
 from ..subsample import Subsample, draw_subsample, with_variance_factors

@@ -5,8 +5,7 @@ from collections.abc import Collection
 import numpy as np
 import pandas as pd
 
-from ..methods import METHODS
-from ..methods.base import Method
+from ..methods import METHODS, Method
 
 #: A loss of power counts from this size, and from four of its standard errors.
 _POWER_SLACK = 0.05

@@ -17,8 +17,7 @@ from ..._limits import check_memory
 from ..._matrix.values import Values
 from ..._messages import DataError, collected_warnings, progress
 from ..correction import CorrectionOptions, default_options, sigma_core_of
-from ..methods import METHODS
-from ..methods.base import Fit, Method
+from ..methods import METHODS, Fit, Method
 from ..model import Model
 from ..normalise import fit_library_sizes, response_of_counts
 from ..response import CountResponse, Response, log_response

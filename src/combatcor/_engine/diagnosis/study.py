@@ -23,7 +23,7 @@ from ..._store.lineage import derived_from
 from ..._store.slots import read_entry
 from ..._store.studies import StoredStudy, findings_entry, in_order, read_studies, undiagnosed
 from ..correction import CorrectionOptions
-from ..methods.base import Method
+from ..methods import Method
 from ..model import Model
 from ..normalise import count_response
 from ..reopen import library_sizes, reopen_model, stored_counts, stored_logs, stored_weights

@@ -19,8 +19,7 @@ from ..._limits import check_memory
 from ..._matrix.values import Values
 from ..._messages import collected_warnings, listing, option
 from ..._store.studies import StoredStudy, StudyRecord
-from ..methods import AUTO, METHODS
-from ..methods.base import Method
+from ..methods import AUTO, METHODS, Method
 from ..model import Model
 from ..normalise import response_of_counts
 from ..reopen import library_sizes, reopen_model, stored_counts, stored_logs, stored_weights

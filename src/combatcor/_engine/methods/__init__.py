@@ -4,7 +4,7 @@ To add one, import its ``Method`` below. ``docs/contributing.md`` has an example
 """
 
 # isort: off
-from .base import Method
+from .base import Fit, Method
 from .after_correction import COMBAT_COR
 from .calibrated import CALIBRATED
 from .one_step import ONE_STEP

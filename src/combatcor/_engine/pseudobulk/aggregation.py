@@ -13,7 +13,7 @@ from anndata.utils import make_index_unique
 from ..._core.arrays import Array
 from ..._design.columns import factorize, in_memory, read_mask, series
 from ..._design.formula import as_names
-from ..._matrix.access import get_matrix, source_of, var_of
+from ..._matrix.access import dense, get_matrix, source_of, var_of
 from ..._matrix.cells import differs, first_cells, sum_cells
 from ..._matrix.scale import refuse_normalised_cells
 from ..._messages import check_number, listing, logger, option
@@ -46,7 +46,11 @@ def aggregate(
     samples, sample_labels = sample_codes(adata, keys)
     masked = [sample_labels[code] for code in np.setdiff1d(samples[~chosen], samples[chosen]) if code >= 0]
     samples = np.where(chosen, samples, -1)
-    entries = {name: _entry(adata, name) for name in constant if name in adata.obsm and name not in adata.obs.columns}
+    entries = {
+        name: pd.DataFrame(dense(adata.obsm[name]))
+        for name in constant
+        if name in adata.obsm and name not in adata.obs.columns
+    }
     for name in constant:
         columns = entries[name] if name in entries else series(adata, name).to_frame()
         _check_constant(columns, f"{'obsm' if name in entries else 'obs'}[{name!r}]", samples, sample_labels, keys)
@@ -120,11 +124,6 @@ def sample_codes(adata: AnnData, keys: Sequence[str]) -> tuple[Array, Sequence[s
         codes, pairs = pd.factorize(joint, sort=True)
         labels = tuple(f"{labels[int(pair) // len(names)]}_{names[int(pair) % len(names)]}" for pair in pairs)
     return codes, labels
-
-
-def _entry(adata: AnnData, name: str) -> pd.DataFrame:
-    values = adata.obsm[name]
-    return pd.DataFrame(values.toarray() if hasattr(values, "toarray") else np.asarray(values))
 
 
 def _check_constant(
