@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import ContextVar, copy_context
 from dataclasses import fields, is_dataclass, replace
+from functools import cache
 from math import ceil
 from typing import Any, TypeVar
 
@@ -80,8 +81,8 @@ def join_genes(parts: Sequence[T]) -> T:
     def join(*arrays: Array) -> Array:
         if max(sizes) > 1 and all(array.shape[-1] == 1 and np.array_equal(array, arrays[0]) for array in arrays):
             return arrays[0]
-        whole = [np.broadcast_to(array, (*array.shape[:-1], size)) for array, size in zip(arrays, sizes, strict=True)]
-        return np.concatenate(whole, axis=-1)
+        pairs = zip(arrays, sizes, strict=True)
+        return np.concatenate([a if a.shape[-1] == size else a.repeat(size, axis=-1) for a, size in pairs], axis=-1)
 
     return parts[0] if len(parts) == 1 else _map_arrays(join, *parts)
 
@@ -103,14 +104,14 @@ def add_sums(first: T, second: T) -> T:
 def count_genes(per_gene: Any) -> int:
     if isinstance(per_gene, np.ndarray):
         return per_gene.shape[-1]
-    parts = per_gene if isinstance(per_gene, list | tuple) else _fields_by_gene(per_gene).values()
-    return next((size for size in map(count_genes, parts) if size != 1), 1)
+    if not isinstance(per_gene, list | tuple):
+        per_gene = [getattr(per_gene, name) for name in _fields_by_gene(per_gene.__class__)]
+    return next((size for size in map(count_genes, per_gene) if size != 1), 1)
 
 
-def _fields_by_gene(value: Any) -> dict[str, Any]:
-    if not is_dataclass(value):
-        return {}
-    return {field.name: getattr(value, field.name) for field in fields(value) if field.metadata != NOT_BY_GENE}
+@cache
+def _fields_by_gene(kind: type) -> list[str]:
+    return [field.name for field in fields(kind) if field.metadata != NOT_BY_GENE] if is_dataclass(kind) else []
 
 
 def _map_arrays(function: Callable[..., Any], first: Any, *others: Any) -> Any:
@@ -120,8 +121,8 @@ def _map_arrays(function: Callable[..., Any], first: Any, *others: Any) -> Any:
     if isinstance(first, list | tuple):
         return type(first)(_map_arrays(function, *same) for same in zip(first, *others, strict=True))
     changes = {
-        name: _map_arrays(function, value, *(getattr(other, name) for other in others))
-        for name, value in _fields_by_gene(first).items()
+        name: _map_arrays(function, *(getattr(part, name) for part in (first, *others)))
+        for name in _fields_by_gene(first.__class__)
     }
     return replace(first, **changes) if changes else first
 

@@ -62,7 +62,7 @@ class _Pass(Job[Any]):
             if not self.shared:
                 values, weights = zero_missing(values, np.broadcast_to(weights, values.shape))
             if fit is not None:
-                return sum_residuals(self.linear, fit, map(fit.contrast, self.contrasts), values, weights)
+                return sum_residuals(self.linear, fit, self.contrasts, values, weights)
             with np.errstate(invalid="ignore"):
                 return self.linear.weight_sums(weights), self.linear.value_sums(values, weights)
 
@@ -96,8 +96,9 @@ def read_contrasts(
             totals = np.broadcast_to(weight_sums.by_level[:, 0].sum(axis=0), len(positions))
             refuse_weights(values.names[mask][~np.isfinite(totals)])
         fit = solve_weighted(weight_sums, value_sums)
-        sums = run_job(replace(job, fit=fit, contrasts=contrasts), *values.matrices)
-        put_genes(statistics, positions, contrast_statistics(fit, map(fit.contrast, contrasts), sums, joint=joint))
+        totals, by_contrast = run_job(replace(job, fit=fit, contrasts=contrasts), *values.matrices)
+        for whole, rows, sums in zip(statistics, contrasts, by_contrast, strict=True):
+            put_genes(whole, positions, contrast_statistics(fit, fit.contrast(rows), totals, sums, joint=joint))
 
     alike = genes & complete & (not values.per_value_weights)
     for shared, positions in ((True, np.flatnonzero(alike)), (False, np.flatnonzero(genes & ~alike))):

@@ -82,7 +82,8 @@ def _facts(view: View) -> Iterator[str]:
         factors, levels = np.asarray(stored_factors["factors"]), stored_factors["levels"]
         ratio, high, low = factors.max() / factors.min(), levels[factors.argmax()], levels[factors.argmin()]
         if ratio >= 1.05 and stored_factors["column"] not in told:  # a finding has its own estimate of this ratio
-            yield f"By {stored_factors['column']}, the test took {high} to have {ratio:.1f} times the variance of {low}."
+            column = stored_factors["column"]
+            yield f"By {column}, the test took {high} to have {ratio:.1f} times the variance of {low}."
     if shares := [f"{share:.0%}" for share in params.get("hidden_shares", ())]:
         yield f"Of the variance that the known variables leave, the hidden factors explain {joined(shares)}."
         yield from _what_factors_follow(view, len(shares))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -40,10 +41,7 @@ class Adjustment:
         """Write the adjusted (n, G) block into ``out``. Give its rows' sums, which are cheap while it is in cache."""
         sums, step = np.empty(len(block)), max(TILE // block.shape[1], 1)
         scratch = np.empty((min(step, len(block)), block.shape[1]))
-        for b in np.flatnonzero(linear.sizes).tolist():
-            members = linear.level_rows[b]
-            terms = np.vstack([self.shift[b], self._slopes(b, len(self.coef))])
-            features = np.column_stack([np.ones(len(members)), linear.columns[members]])
+        for b, members, features, terms in self._by_batch(linear):
             for part in slices(len(members), step):
                 rows = members[part]
                 tile = block[rows].astype(np.float64, copy=False)
@@ -54,9 +52,17 @@ class Adjustment:
 
     def restore(self, block: Array, linear: LinearModel) -> Array:
         """Give the unadjusted values of an adjusted (n, G) block."""
-        added = np.empty(block.shape)
-        self.apply(np.zeros(block.shape), linear, added)
-        return (block - added) / self.scale[linear.codes]
+        restored = np.empty(block.shape)
+        for b, members, features, terms in self._by_batch(linear):
+            restored[members] = (block[members] - np.dot(features, terms)) / self.scale[b]
+        return restored
+
+    def _by_batch(self, linear: LinearModel) -> Iterator[tuple[int, Array, Array, Array]]:
+        """Yield each batch with its samples, and the two matrices whose product the map adds to their scaled values."""
+        for b, members in enumerate(linear.level_rows):
+            if len(members):
+                features = np.column_stack([np.ones(len(members)), linear.columns[members]])
+                yield b, members, features, np.vstack([self.shift[b], self._slopes(b, len(self.coef))])
 
     def adjust_sums(self, moments: Moments) -> Moments:
         """Give the sums that the adjusted data would have, without touching the data."""

@@ -5,7 +5,7 @@ All come from sums that add up over any pieces of the samples, so that a matrix 
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,7 +14,7 @@ from ..arrays import PERFECT_FIT, Array, divide, dot, matmul, matvec
 from ..counts.likelihood import EffectiveCounts, effective_counts
 from ..counts.lognormal import CountNoise
 from ..variance.sandwich import Sandwich, leverage_adjusted, sandwich_variance
-from .model import Contrast, LinearFit, LinearModel, WeightSums
+from .model import Contrast, LinearFit, LinearModel, Residuals, WeightSums
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,6 @@ class ResidualSums:
     total: Array  # (G,): of w·y²
     squares: Array  # (G,): of the weighted squared residuals
     df: Array  # (g,): of 1 − h
-    contrasts: list[SandwichSums]
 
 
 def compare_counts(
@@ -56,57 +55,57 @@ def compare_counts(
 ) -> list[ContrastStatistics]:
     """Fit a tile of the count model's working values. Give each contrast's effective counts too."""
     fit = linear.fit(values, weights)
-    fitted = [fit.contrast(rows) for rows in contrasts]
-    sums = sum_residuals(linear, fit, fitted, values, weights, noise.in_zero_group)
-    statistics = contrast_statistics(fit, fitted, sums, joint=joint)
-    for i, contrast in enumerate(fitted):
+    residuals, statistics = linear.residuals(fit, values, weights), []
+    squares, informative = residuals.squares, ~noise.in_zero_group  # a group of zeros shows no variance
+    totals = _residual_sums(values, residuals, squares)
+    for contrast in map(fit.contrast, contrasts):
+        sums = _sandwich_sums(linear, contrast, residuals, squares, informative)
         # A joint test takes the combination of its rows that departs most from zero.
         combination = matvec(contrast.precision, contrast.effect) if joint else np.ones_like(contrast.effect)
         covariance = linear.predict(np.einsum("qig,qg->ig", contrast.coef_covariance, combination))
         influence = weights * covariance
         shares = divide(influence * covariance, dot(influence, covariance))
         counts = effective_counts(dot(combination, contrast.effect), influence, shares, noise)
-        statistics[i] = replace(statistics[i], counts=counts)
+        statistics.append(replace(contrast_statistics(fit, contrast, totals, sums, joint=joint), counts=counts))
     return statistics
 
 
 def sum_residuals(
-    linear: LinearModel,
-    fit: LinearFit,
-    contrasts: Iterable[Contrast],
-    values: Array,
-    weights: Array,
-    in_zero_group: Array | None = None,
-) -> ResidualSums:
-    """Sum over some of the samples of a fit. The sandwich skips counts in a group of zeros: they show no variance."""
+    linear: LinearModel, fit: LinearFit, contrasts: Sequence[Array], values: Array, weights: Array
+) -> tuple[ResidualSums, list[SandwichSums]]:
+    """Sum over some of the samples of a fit of logs."""
     residuals = linear.residuals(fit, values, weights)
-    squares, df = residuals.squares, residuals.df
-    informative_df, sums = df if in_zero_group is None else df * ~in_zero_group, []
-    for contrast in contrasts:
-        adjusted = leverage_adjusted(_variance_shares(linear, contrast, weights), informative_df)
-        of_design = dot(adjusted, df), dot(adjusted**2, 2 * df - 1), linear.weight_sums(adjusted * weights)
-        sums.append(SandwichSums(dot(adjusted, squares), *of_design))
-    return ResidualSums(dot(weights * values, values), squares.sum(axis=0), df.sum(axis=0), sums)
+    squares = residuals.squares
+    sums = [_sandwich_sums(linear, fit.contrast(rows), residuals, squares) for rows in contrasts]
+    return _residual_sums(values, residuals, squares), sums
 
 
 def contrast_statistics(
-    fit: LinearFit, contrasts: Iterable[Contrast], sums: ResidualSums, *, joint: bool
-) -> list[ContrastStatistics]:
+    fit: LinearFit, contrast: Contrast, totals: ResidualSums, sums: SandwichSums, *, joint: bool
+) -> ContrastStatistics:
     """Finish, from the sums over all the samples."""
-    df = sums.df.round()
-    varies = (df > 0) & (sums.squares > PERFECT_FIT**2 * sums.total)
-    statistics = []
-    for contrast, parts in zip(contrasts, sums.contrasts, strict=True):
-        blank = np.where(varies & contrast.estimable, 1, np.nan)
-        variance, variance_df = sandwich_variance(parts.squares * blank, parts.shares * blank, _trace(fit, parts))
-        # Independent samples are one stratum, which has all of the contrast's variance.
-        sandwich = Sandwich((sums.squares * blank)[None], (df * blank)[None], blank[None], variance, variance_df)
-        if joint:
-            wald = np.maximum(dot(contrast.effect, matvec(contrast.precision, contrast.effect)), 0)
-            statistics.append(ContrastStatistics(np.sqrt(wald / len(contrast.effect)) * blank, blank, sandwich))
-        else:
-            statistics.append(ContrastStatistics(contrast.effect[0] * blank, contrast.unscaled[0, 0] * blank, sandwich))
-    return statistics
+    df = totals.df.round()
+    blank = np.where(contrast.estimable & (df > 0) & (totals.squares > PERFECT_FIT**2 * totals.total), 1, np.nan)
+    variance, variance_df = sandwich_variance(sums.squares * blank, sums.shares * blank, _trace(fit, sums))
+    # Independent samples are one stratum, which has all of the contrast's variance.
+    sandwich = Sandwich((totals.squares * blank)[None], (df * blank)[None], blank[None], variance, variance_df)
+    if not joint:
+        return ContrastStatistics(contrast.effect[0] * blank, contrast.unscaled[0, 0] * blank, sandwich)
+    wald = np.maximum(dot(contrast.effect, matvec(contrast.precision, contrast.effect)), 0)
+    return ContrastStatistics(np.sqrt(wald / len(contrast.effect)) * blank, blank, sandwich)
+
+
+def _residual_sums(values: Array, residuals: Residuals, squares: Array) -> ResidualSums:
+    return ResidualSums(dot(residuals.weights * values, values), squares.sum(axis=0), residuals.df.sum(axis=0))
+
+
+def _sandwich_sums(
+    linear: LinearModel, contrast: Contrast, residuals: Residuals, squares: Array, informative: Array | bool = True
+) -> SandwichSums:
+    weights, df = residuals.weights, residuals.df
+    adjusted = leverage_adjusted(_variance_shares(linear, contrast, weights), df * informative)
+    diagonal = dot(adjusted**2, 2 * df - 1)
+    return SandwichSums(dot(adjusted, squares), dot(adjusted, df), diagonal, linear.weight_sums(adjusted * weights))
 
 
 def _variance_shares(linear: LinearModel, contrast: Contrast, weights: Array) -> Array:

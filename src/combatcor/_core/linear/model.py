@@ -43,7 +43,7 @@ class LinearModel:
             return self
         return replace(self, codes=self.codes[rows], columns=self.columns[rows])
 
-    @property
+    @cached_property
     def sizes(self) -> Array:
         return np.bincount(self.codes, minlength=self.n_levels)
 

@@ -116,9 +116,10 @@ def _stacks(linear: LinearModel, weights: Array | None, n_genes: int) -> Iterato
         for part in slices(len(batches), _TILE // (size * max(n_genes, 1))):
             rows = np.array([linear.level_rows[batch] for batch in batches[part]])
             w = np.ones((len(rows), 1, size)) if weights is None else weights[rows][:, None]
-            columns, total = linear.columns[rows], w.sum(axis=2)
+            columns, total = linear.columns.take(rows, axis=0), w.sum(axis=2)
             x_mean = (w @ columns)[:, 0] / total
-            terms = np.concatenate([np.ones_like(w), (columns - x_mean[:, None]).mT], axis=1)
+            terms = np.ones((len(rows), 1 + columns.shape[2], size))
+            np.subtract(columns.mT, x_mean[..., None], out=terms[:, 1:])
             yield _Stack(batches[part], rows, total, x_mean, terms, terms if weights is None else terms * w)
 
 
