@@ -15,8 +15,12 @@ import pytest
 from doc_inputs import N_GENES, make_inputs
 from matplotlib import pyplot
 
+import combatcor as cc
+from combatcor._engine.methods import METHODS
 from combatcor.cli._arguments import build_parser
 from combatcor.cli._main import main
+
+from helpers import study
 
 ROOT = Path(__file__).parents[1]
 DOCS = ROOT / "docs"
@@ -137,3 +141,35 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", text_of(path), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in headings], target
+
+
+@pytest.mark.parametrize("name", ["methods.md", "contributing.md"])
+def test_the_files_and_functions_that_a_page_names_exist(name):
+    source, text = Path(cc.__file__).parent, FENCE.sub("", text_of(DOCS / name))
+    paths = set(re.findall(r"`([\w/]+\.py)`", text)) - {"_engine/methods/plain.py"}  # the example's
+    assert len(paths) > 10
+    assert [path for path in paths if not (source / path).exists() and not (ROOT / path).exists()] == []
+    words = set(re.findall(r"\w+", "".join(map(text_of, source.rglob("*.py")))))
+    assert set(re.findall(r"`([a-z]+_\w+|[A-Z][a-z]\w+)`", text)) - words == set()
+
+
+def test_the_methods_page_has_the_steps_of_the_analysis():
+    code = text_of(Path(cc.__file__).parent / "_engine/analysis.py")
+    steps = re.findall(r"^## (\d\. .*)", text_of(DOCS / "methods.md"), re.MULTILINE)
+    assert len(steps) == len(re.findall(r"# \d\. ", code)) > 0
+    assert all(f"# {step}" in code for step in steps)
+
+
+def test_the_example_of_a_method_is_least_squares_everywhere(provide, monkeypatch):
+    (code,) = (code for language, code in FENCE.findall(text_of(DOCS / "contributing.md")) if language == "python")
+    exec(code, example := {})
+    monkeypatch.setitem(METHODS, "plain", example["PLAIN"])
+    adata = study()
+    adata.X[:5, 3] = float("nan")
+    adata.write_h5ad("study.h5ad")
+    tables = []
+    for method in ("plain", "one_step"):
+        run_command(f"combatcor run study.h5ad --groupby dose --batch batch --method {method} --out {method}")
+        tables.append(pd.read_csv(f"{method}/results.tsv", sep="\t"))
+    pd.testing.assert_frame_equal(*tables, rtol=1e-8)
+    assert example["PLAIN"].sentence in text_of(Path("plain/report.html"))

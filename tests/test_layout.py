@@ -1,8 +1,9 @@
-"""Imports point one way, and the public surface is the documented one."""
+"""Imports point one way, the tests mirror the source, and the public surface is the documented one."""
 
 import ast
 import re
 import sys
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -32,7 +33,7 @@ LAYERS = [
     {"report"},
     {"cli"},
 ]
-ROOT = Path(cc.__file__).parent
+ROOT, TESTS = Path(cc.__file__).parent, Path(__file__).parent
 
 
 def imports(path):
@@ -62,3 +63,48 @@ def test_imports_point_one_way(part):
 @pytest.mark.parametrize("namespace", PUBLIC)
 def test_public_names(namespace):
     assert [name for name in dir(getattr(cc, namespace)) if not name.startswith("_")] == PUBLIC[namespace].split()
+
+
+def modules():
+    return {path.relative_to(ROOT): ast.parse(path.read_text(encoding="utf-8")) for path in ROOT.rglob("*.py")}
+
+
+def test_no_modules_import_each_other():
+    trees, needs = modules(), {}
+    for path, tree in trees.items():
+        needs[path] = set()
+        for node in ast.walk(tree):
+            if isinstance(node, ast.ImportFrom) and node.level:
+                target = path.parents[node.level - 1].joinpath(*(node.module or "").split("."))
+                for name in node.names:
+                    files = target / f"{name.name}.py", target / name.name / "__init__.py", Path(f"{target}.py")
+                    needs[path].add(next((file for file in files if file in trees), target / "__init__.py"))
+    needs[Path("__init__.py")] = set()  # it loads a namespace only on first use
+    assert set(TopologicalSorter(needs).static_order()) == set(trees)
+
+
+def test_only_the_namespaces_are_imported_by_a_string():
+    paths = [path for path in modules() if re.search("import_module|__import__", (ROOT / path).read_text("utf-8"))]
+    assert paths == [Path("__init__.py")]
+
+
+def test_no_private_name_of_another_package_is_used():
+    used = set()
+    for tree in modules().values():
+        defined = {getattr(node, "name", None) for node in ast.walk(tree)}
+        for node in ast.walk(tree):
+            if isinstance(node, ast.ImportFrom) and not node.level:
+                used |= {*node.module.split("."), *(name.name for name in node.names)}
+            elif isinstance(node, ast.Attribute) and ast.unparse(node.value) != "self" and node.attr not in defined:
+                used.add(node.attr)
+    used.discard("_exit")  # a documented function of `os`
+    # Without these, a result with hundreds of comparisons cannot be both written to h5ad and listed by scanpy.
+    assert {name for name in used if re.match("_[^_]", name)} == {"_io", "_REGISTRY"}
+
+
+@pytest.mark.parametrize("test", sorted(TESTS.glob("*/**/test_*.py")), ids=lambda path: str(path.relative_to(TESTS)))
+def test_tests_mirror_the_source(test):
+    top, *folders = test.parent.relative_to(TESTS).parts
+    folder = (ROOT / top if (ROOT / top).is_dir() else ROOT / f"_{top}").joinpath(*folders)
+    names = {folder.name, *(path.stem.lstrip("_") for path in folder.glob("[!.]*.py"))}
+    assert any(f"{test.stem}_".startswith(f"test_{name}_") for name in names)

@@ -54,7 +54,7 @@ def prior(variance, df):
 
 
 def sandwich(root, design, contrast, y, subjects, in_zero_group=None):
-    """Give one gene's strata and own variance. `root` is a root of the inverse covariance, block by block."""
+    """Give one gene's strata and sandwich variance. `root` is a root of the inverse covariance, block by block."""
     x, same = root @ design, subjects[:, None] == subjects
     m, directions = residual_projector(x), linalg.orth((contrast @ np.linalg.pinv(x)).T)
     residuals, means = m @ root @ y, linalg.orth(root @ same)
@@ -101,7 +101,7 @@ def correction(sandwiches):
 
 
 def calibrated(values, weights, design, contrast, equal_var=False, subjects=None):
-    """Give each gene's F statistic and denominator df. The weights hold the shared factors."""
+    """Give each gene's F statistic and denominator df. The weights hold the variance factors."""
     rows, sandwiches = [], []
     for seen, x, y in whitened(values, weights, design):
         m, basis = residual_projector(x), linalg.orth((contrast @ np.linalg.pinv(x)).T)

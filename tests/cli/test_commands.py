@@ -300,3 +300,12 @@ def test_counts_are_recognised_and_other_unlogged_values_are_asked_about(capsys)
     assert main([*BULK.split(), "--no-report"]) == 0
     cc.tl.de(adata, "status", batch_key="batch", values="counts")
     check_results(adata, "de")
+
+
+def test_the_help_and_a_wrong_method_list_the_methods(capsys):
+    for arguments, status in ((["run", "--help"], 0), (changed(["--method", "limma"]), 2)):
+        with pytest.raises(SystemExit, match=str(status)):
+            main(arguments)
+        assert {"auto", "calibrated", "mixed", "pb_t", "nygaard"} <= set(
+            re.findall(r"\w+", "".join(capsys.readouterr()))
+        )

@@ -20,7 +20,6 @@ from .._store.studies import adjusted_layer, read_studies
 from ._call import analyse, mark_factors, model_columns, model_options, preserved
 from ._gene_sets import read_sets, set_summary, write_sets
 from ._input import read_files
-from ._older_programs import CORRECTION, correction_to_apply, with_single_steps
 from ._outputs import (
     ADJUSTED,
     COUNTS,
@@ -36,6 +35,7 @@ from ._outputs import (
     write_matrix,
     write_table,
 )
+from ._single_steps import CORRECTION, correction_to_apply, with_single_steps
 
 
 def run(args: Namespace) -> None:

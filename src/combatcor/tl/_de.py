@@ -92,8 +92,8 @@ def de(
         Allow for batches that nobody recorded: ``"auto"`` takes as many hidden factors as the data show, or give
         their number. This assumes that most genes do not change. See :doc:`/hidden`.
     controls
-        Genes that are known not to change, as a boolean array or ``var`` column. Only they are then assumed not
-        to. Alone, it implies ``hidden="auto"``.
+        Genes that are known not to change, as a boolean array or ``var`` column. They alone then normalise counts
+        and intensities, and place the hidden factors. It implies ``hidden="auto"``; for no factors, pass 0.
     method
         ``"auto"`` is ``"mixed"`` with a ``subject_key``, and else ``"calibrated"``. The published methods can be
         named: ``"one_step"``, ``"combat_cor"``, ``"nygaard"``, ``"naive"``, ``"pb_t"`` and ``"pb_wilcoxon"``.
@@ -110,8 +110,8 @@ def de(
         What the matrix holds. ``"auto"`` takes counts or logs where that is plain, and else asks.
 
         ``"counts"``
-            Filtered, and fitted by a count model. The published methods get TMM and log2 CPM, and ``"one_step"``
-            voom's weights, as in limma 3.54. They may be fractional.
+            Filtered, normalised by the bulk of the genes, and fitted by a count model. They may be fractional. The
+            published methods get TMM and log2 CPM, and ``"one_step"`` voom's weights, as in limma 3.54.
         ``"log"``
             Tested as they are.
         ``"tpm"``
@@ -147,7 +147,7 @@ def de(
         Log2 values (proportions, for ``"beta"``) free of the batch variables and hidden factors, for plots.
         Do not test them. Samples outside ``mask_obs`` are NaN.
     ``obsm[f"{key_added}_hidden"]``
-        The hidden factors, if any were taken. An earlier run's stay for as long as a test has them as covariates.
+        The hidden factors, if any were taken. An entry that a stored test has as a covariate is never removed.
     ``obsp[key_added]``
         From the PB tests only: the Σ that they used, if ``adata`` has at most 5,000 samples.
 

@@ -1,4 +1,4 @@
-"""What ``adjusted.h5ad`` holds only for older programs, which go on from the slots of the single steps.
+"""The slots of the single steps, which ``adjusted.h5ad`` holds beside the result. Released programs read them.
 
 The public steps make those slots themselves, so they mean the same whatever model gave the result.
 """
