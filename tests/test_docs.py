@@ -165,7 +165,7 @@ def test_the_example_of_a_method_is_least_squares_everywhere(provide, monkeypatc
     exec(code, example := {})
     monkeypatch.setitem(METHODS, "plain", example["PLAIN"])
     adata = study()
-    adata.X[:5, 3] = float("nan")
+    adata.X[:5, 3], adata.X[:, 4] = float("nan"), 7.3
     adata.write_h5ad("study.h5ad")
     tables = []
     for method in ("plain", "one_step"):
@@ -173,3 +173,12 @@ def test_the_example_of_a_method_is_least_squares_everywhere(provide, monkeypatc
         tables.append(pd.read_csv(f"{method}/results.tsv", sep="\t"))
     pd.testing.assert_frame_equal(*tables, rtol=1e-8)
     assert example["PLAIN"].sentence in text_of(Path("plain/report.html"))
+
+    with pytest.raises(ValueError, match="cannot share variances"):
+        cc.tl.de(adata, "dose", method="plain", moderate=True)
+    cc.tl.de(adata := study(), "dose", batch_key="batch", joint=True)
+    cc.tl.diagnose(adata, n_genes=200)
+    assert set(cc.get.diagnosis(adata).methods.index) & {"plain", "one_step"} == {"one_step"}
+    monkeypatch.delitem(METHODS, "plain")
+    with pytest.raises(ValueError, match="from the method 'plain', which this combatcor lacks"):
+        cc.report.methods(cc.io.read("plain/adjusted.h5ad"))

@@ -13,6 +13,8 @@ Array = NDArray[Any]
 RANK_TOLERANCE = 1e-11
 #: A gene whose residual sum of squares is below this share of its total has none: the rest is rounding.
 PERFECT_FIT = 1e-12
+#: The same, of the uncentred total, where the residuals were squared and not found as a difference of sums.
+ZERO_RESIDUALS = PERFECT_FIT**2
 
 
 def divide(top: Array, bottom: Array) -> Array:

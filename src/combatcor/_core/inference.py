@@ -54,7 +54,7 @@ def count_estimate(wald: Estimate, counts: EffectiveCounts) -> Estimate:
     higher = np.where(wald.effect > 0, counts.counts[0], counts.counts[1])
     effect = np.where(higher < CONTINUITY, 0 * np.abs(wald.effect), wald.effect)
     # The standard error is never less than that of counting alone.
-    se = np.sqrt(np.maximum(wald.se**2, counts.counting_variance.sum(axis=0)))
+    se = np.sqrt(np.maximum(wald.se**2, counts.side_variances.sum(axis=0)))
     return Estimate(effect, se, wald.df, likelihood=likelihood)
 
 

@@ -1,7 +1,8 @@
 """Working through genes in tiles that fit a core's cache, and in threads.
 
 A value per gene is an array whose last axis runs over the genes, or a dataclass, list or tuple of such. An axis of
-length 1 is shared by all genes, as in NumPy's broadcasting. Anything that is no array passes through.
+length 1 is shared by all genes, as in NumPy's broadcasting: in a comment's shape, G is the number of genes, and g is G
+or 1. Anything that is no array passes through.
 """
 
 import os
@@ -56,11 +57,9 @@ def take_genes(whole: T, genes: slice | Array) -> T:
     def take(array: Array) -> Array:
         if array.shape[-1] != n_genes:
             return array
-        return (
-            array.take(genes, axis=-1)
-            if array.flags.c_contiguous and not isinstance(genes, slice)
-            else array[..., genes]
-        )
+        if isinstance(genes, slice) or not array.flags.c_contiguous:
+            return array[..., genes]
+        return array.take(genes, axis=-1)
 
     return _map_arrays(take, whole)
 
@@ -72,11 +71,8 @@ def put_genes(whole: T, genes: Array, part: T) -> None:
 
 def join_genes(parts: Sequence[T]) -> T:
     """Put sets of genes side by side. What all their genes share stays shared."""
+    parts = [part for part in parts if count_genes(part)] or parts[:1]
     sizes = [count_genes(part) for part in parts]
-    parts, sizes = (
-        [part for part, size in zip(parts, sizes, strict=True) if size] or parts[:1],
-        list(filter(None, sizes)),
-    )
 
     def join(*arrays: Array) -> Array:
         if max(sizes) > 1 and all(array.shape[-1] == 1 and np.array_equal(array, arrays[0]) for array in arrays):

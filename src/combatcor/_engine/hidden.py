@@ -54,10 +54,8 @@ def find_hidden_factors(
 
     genes = _chosen_genes(response.ols.variance, n_samples, controls)
     values, weights = response.excerpt(np.arange(n_samples), genes)
-    order, factors = (
-        order_by_name(model.samples, values),
-        with_variance_factors(draw_subsample(model, response)).factors,
-    )
+    order = order_by_name(model.samples, values)
+    factors = with_variance_factors(draw_subsample(model, response)).factors
     whitened, values, usable = whiten(model, factors, order, values[order], None if weights is None else weights[order])
     if values.shape[1] < GENES_NEEDED:
         reason = f"{values.shape[1]} genes vary and have {_OBSERVED:.0%} of their values, and that takes {GENES_NEEDED}"

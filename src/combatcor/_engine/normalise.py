@@ -120,10 +120,8 @@ def count_response(
     if trend is None:
         subsample = take_genes(data, _SIZING.genes(_rates(data), len(counts)))
         trend = fit_trend(model.linear, subsample.with_trend(fit_trend(model.linear, subsample)[0]))[0]
-    shown, data = (
-        log_response(model, Values.of(count_logs(counts, sizes, voom=True), names, weights)),
-        data.with_trend(trend),
-    )
+    shown = log_response(model, Values.of(count_logs(counts, sizes, voom=True), names, weights))
+    data = data.with_trend(trend)
     fit = fit_counts(model.linear, data)
     return CountResponse(
         logs=shown.logs, ols=shown.ols, abundance=data.abundance, library_sizes=sizes, data=data, fit=fit

@@ -5,19 +5,38 @@ from __future__ import annotations
 import numpy as np
 
 from .._core.arrays import Array
+from .._core.counts.lognormal import CountData
+from .._core.tiles import take_genes
 from .._matrix.access import get_matrix
 from .._matrix.passes import read_excerpt, read_fingerprints, read_row_sums
+from .._matrix.values import Values
 from .._store.studies import StoredStudy, StudyRecord
 from .counts import count_logs, counts_of
 from .inputs import find_weights
 from .methods import METHODS, Method
 from .model import Model
+from .normalise import response_of_counts
+from .response import Response, log_response
 
 
 def reopen_model(record: StudyRecord) -> tuple[Model, Method]:
     moderate, equal_var = bool(record.params["moderate"]), bool(record.params["equal_var"])
     model = Model(record.design, record.hypothesis, record.samples, record.subjects, moderate, equal_var)
     return model, METHODS[record.params["method"]]
+
+
+def reopen_response(
+    stored: StoredStudy, model: Model, method: Method, genes: Array, *, complete_counts: bool = False
+) -> tuple[Response, Array]:
+    """Give the genes' abundance too. It is all alike but for counts: other values may be ratios to a control."""
+    names, weights = stored.record.genes[genes], stored_weights(stored, genes)
+    if stored.params["values"] != "counts":
+        return log_response(model, Values.of(stored_logs(stored, genes), names, weights)), np.zeros(len(genes))
+    counts, sizes = stored_counts(stored, genes), library_sizes(stored)
+    if complete_counts and (whole := np.isnan(counts).sum(axis=0) == 0).any():
+        counts, names = take_genes(counts, whole), names[whole]
+    abundance = CountData.of(counts, sizes, weights).abundance
+    return response_of_counts(model, method, counts, sizes, names, weights), abundance
 
 
 def stored_logs(stored: StoredStudy, genes: Array) -> Array:

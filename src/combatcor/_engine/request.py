@@ -186,13 +186,12 @@ def check_options(method: Method, *, moderate: object, equal_var: object, weight
         if value is not None and not isinstance(value, bool | np.bool_ | int):
             raise TypeError(f"{option(name)} must be True, False or None, not {value!r:.60}.")
     if weights is not None and method.weights == "none":
-        raise ValueError(
-            f"{named} tests adjusted values, whose Σ knows nothing of {option('weights')}. Use {_METHODS_FOR_WEIGHTS}."
-        )
+        fault = "tests adjusted values, whose Σ knows nothing of" if method.correction else "cannot use"
+        raise ValueError(f"{named} {fault} {option('weights')}. Use {_METHODS_FOR_WEIGHTS}.")
     if moderate and method.moderate == "never":
         raise ValueError(f"{named} cannot share variances across genes. Leave out {option('moderate')}, or the method.")
     if equal_var is not None and not equal_var and not method.group_variances:
         raise ValueError(
-            f"{named} is run as published, with one variance for all groups. Leave out {option('equal_var', False)}, "
+            f"{named} assumes one variance for all groups. Leave out {option('equal_var', False)}, "
             f"or use {option('method', DEFAULT.name)}."
         )

@@ -231,10 +231,8 @@ def write_adjusted(matrix: Matrix, linear: LinearModel, adjustment: Adjustment) 
     if isinstance(matrix, np.ndarray):
         out = np.empty_like(matrix, dtype=float_type(matrix))
         return out, adjust_block(matrix, linear, adjustment, out)
-    out, sums = (
-        np.empty(matrix.shape, float_type(matrix), "F" if by_columns(matrix) else "C"),
-        np.zeros(matrix.shape[0]),
-    )
+    out = np.empty(matrix.shape, float_type(matrix), "F" if by_columns(matrix) else "C")
+    sums = np.zeros(matrix.shape[0])
     for rows, columns in blocks(matrix.shape, by_column=by_columns(matrix)):
         block = read(matrix, rows, columns)
         sums[rows] += adjust_block(block, linear.take(rows), take_genes(adjustment, columns), out[rows, columns])

@@ -74,10 +74,8 @@ def simulate_paired(
     sample5  subject3  control
     """
     check_option("errors", errors, _ERRORS)
-    n_pairs, n_single = (
-        check_count("n_pairs", n_pairs, allow_zero=True),
-        check_count("n_single", n_single, allow_zero=True),
-    )
+    n_pairs = check_count("n_pairs", n_pairs, allow_zero=True)
+    n_single = check_count("n_single", n_single, allow_zero=True)
     if not -1 < rho < 1:
         raise ValueError(f"`rho` must be above -1 and below 1, but it is {rho!r}.")
     subject = np.r_[np.repeat(np.arange(n_pairs), 2), n_pairs + np.arange(n_single)]

@@ -45,11 +45,12 @@ def de_table(
         The effect, its standard error and its 95% interval; NaN in a joint test. They are in the unit of
         the input, or in log2 if its base is known from ``log_base`` or ``sc.pp.log1p``. The effect is a
         difference of mean logs, which scanpy's own fold change is not. From few counts the interval is asymmetric, so
-        do not rebuild it from ``se``. Where a group has no reads, its far end is ``inf`` or ``-inf``.
+        do not rebuild it from ``se``. Where a group has no reads, its far end is ``inf`` or ``-inf``. By default ``se``
+        is moderated across genes, allows for unequal variances, and is at least that of counting: see :doc:`/methods`.
     ``pvals``, ``pvals_adj``
         The two-sided p-value, and its Benjamini-Hochberg adjustment over the genes tested in the comparison.
     ``df``
-        The residual degrees of freedom of the test.
+        The degrees of freedom of the test. Moderation adds to them, so they can exceed the number of samples.
     ``means``
         The mean of the tested values, in the unit of the input.
     ``cell_type``

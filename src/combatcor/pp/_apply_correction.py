@@ -95,10 +95,8 @@ def apply_correction(
     design, n_known = extension.design, record.design.by_batch.n_levels
     _check_request(record, extension, adata.n_vars)
     if result is not None and result.needs_logs(matrix):
-        cells, matrix = (
-            inspection.looks_like_cells(adata, matrix),
-            result.to_logs(adata, matrix, layer, genes, positions),
-        )
+        cells = inspection.looks_like_cells(adata, matrix)
+        matrix = result.to_logs(adata, matrix, layer, genes, positions)
     else:
         cells = _inspect(adata, matrix, layer, record)
 

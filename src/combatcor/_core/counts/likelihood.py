@@ -38,7 +38,7 @@ class EffectiveCounts:
     offset: Array  # (G,)
     scales: Array  # (2, G): about 1 / log 2 for two groups
     counts: Array  # (2, G): for two groups of a weak gene, their total counts
-    counting_variance: Array  # (2, G): the variance that counting gives the effect
+    side_variances: Array  # (2, G): the variance that each side's counting gives the effect, in log2
     counting_shares: Array  # (2, G): that, as a share of the effect's whole variance under the count model
 
 
@@ -68,7 +68,7 @@ def count_likelihood(effect: Array, variance: Array, counts: EffectiveCounts) ->
     """Share an effect's estimated variance between the two counts and the normal rest, as the count model does."""
     rest = np.where(np.isnan(variance), np.nan, effect + counts.offset)
     normal = variance * np.maximum(1 - counts.counting_shares.sum(axis=0), 0)
-    dispersions = variance * counts.counting_shares / counts.counting_variance
+    dispersions = variance * counts.counting_shares / counts.side_variances
     return CountLikelihood(rest, normal, counts.scales, counts.counts, dispersions)
 
 

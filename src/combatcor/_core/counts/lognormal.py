@@ -64,7 +64,7 @@ class Trend:
 class CountNoise:
     """What a test must know about the counts behind the working values."""
 
-    counting_variance: Array  # (n, G)
+    counting_variance: Array  # (n, G): in natural logs, as the next is
     biological_variance: Array  # (G,)
     pseudocount_share: Array  # (n, G): of each fitted mean
     in_zero_group: Array  # (n, G): flags the counts of a group of zeros. They are fitted exactly, and show no variance.

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import PERFECT_FIT, Array, divide, dot, matmul, matvec
+from ..arrays import ZERO_RESIDUALS, Array, divide, dot, matmul, matvec
 from ..counts.likelihood import EffectiveCounts, effective_counts
 from ..counts.lognormal import CountNoise
 from ..variance.sandwich import Sandwich, leverage_adjusted, sandwich_variance
@@ -23,8 +23,12 @@ class ContrastStatistics:
 
     effect: Array  # for a joint test, the root of its mean square
     unscaled: Array  # the effect's variance over the residual variance; for a joint test, 1
-    sandwich: Sandwich  # with the residual sum of squares and its df
+    sandwich: Sandwich
     counts: EffectiveCounts | None = None
+
+    @property
+    def residual_ss_and_df(self) -> tuple[Array, Array]:
+        return self.sandwich.squares[0], self.sandwich.df[0]
 
     @classmethod
     def blank(cls, n_genes: int) -> ContrastStatistics:
@@ -85,7 +89,7 @@ def contrast_statistics(
 ) -> ContrastStatistics:
     """Finish, from the sums over all the samples."""
     df = totals.df.round()
-    blank = np.where(contrast.estimable & (df > 0) & (totals.squares > PERFECT_FIT**2 * totals.total), 1, np.nan)
+    blank = np.where(contrast.estimable & (df > 0) & (totals.squares > ZERO_RESIDUALS * totals.total), 1, np.nan)
     variance, variance_df = sandwich_variance(sums.squares * blank, sums.shares * blank, _trace(fit, sums))
     # Independent samples are one stratum, which has all of the contrast's variance.
     sandwich = Sandwich((totals.squares * blank)[None], (df * blank)[None], blank[None], variance, variance_df)

@@ -152,7 +152,7 @@ class Contrast:
     unscaled: Array  # (q, q, g): its covariance
     precision: Array  # (q, q, g): the inverse of that, or zero where the gene cannot estimate the contrast
     estimable: Array  # (g,)
-    coef_covariance: Array  # (q, B + p, g): of the effect with the coefficients
+    coef_covariance: Array  # (q, B + p, g): with the coefficients. Weights × its `predict` are each sample's influence.
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from ..arrays import PERFECT_FIT, Array, divide, dot
+from ..arrays import ZERO_RESIDUALS, Array, divide, dot
 from .model import LinearModel
 
 _MOST_PAIRS = 2_000
@@ -30,7 +30,7 @@ def scale_residuals(linear: LinearModel, values: Array, weights: Array) -> Scale
     residuals = linear.residuals(linear.fit(values, weights), values, weights)
     weighted, df = residuals.values * np.sqrt(weights), np.maximum(residuals.df, 0)
     squares, total_df = dot(weighted, weighted), df.sum(axis=0)
-    usable = (squares > PERFECT_FIT**2 * dot(weights * values, values)) & (total_df > 0.5)
+    usable = (squares > ZERO_RESIDUALS * dot(weights * values, values)) & (total_df > 0.5)
     scaled, n_genes = divide(weighted, np.sqrt(divide(squares * usable, total_df))), max(np.count_nonzero(usable), 1)
     return ScaledResiduals(scaled, np.einsum("ng,ng->n", scaled, scaled) / n_genes, (df * usable).sum(axis=1) / n_genes)
 

@@ -36,11 +36,7 @@ def posterior_estimates(
     columns, rho, converged = scatter(parts[0], fitted), scatter(parts[1], fitted), scatter(parts[2], fitted, 0) == 0
     columns[..., ~converged] = np.nan
     df_numerators = (span.stop - span.start if joint else None for span in model.spans)
-    return (
-        [Estimate(effect, se, df, q) for (effect, se, df), q in zip(columns, df_numerators, strict=True)],
-        rho,
-        converged,
-    )
+    return [Estimate(b, se, df, q) for (b, se, df), q in zip(columns, df_numerators, strict=True)], rho, converged
 
 
 def _average(posterior: Array, effects: Array, variances: Array, df: Array, joint: bool) -> tuple[Array, Array, Array]:

@@ -80,10 +80,8 @@ def cell_numbers(obs: pd.DataFrame) -> Array | None:
 
 
 def _about_absent_genes(study: Study, batch: Column, absent: Mapping[int, Array]) -> Finding:
-    genes, handled = (
-        study.response.logs.names[np.unique(np.concatenate(list(absent.values())))],
-        study.method.models_counts,
-    )
+    genes = study.response.logs.names[np.unique(np.concatenate(list(absent.values())))]
+    handled = study.method.models_counts
     advice = (
         "They are taken as not measured there, and are tested on the other batches. Check that the batches were "
         "counted with the same list of genes."

@@ -63,10 +63,8 @@ class Simulation:
         return model, response.corrected(model, options or default_options(model.design, method.correction))
 
     def rates(self, fit: Fit) -> tuple[float, float]:
-        called, changed = (
-            np.array([run_test(estimate).pvalue < LEVEL for estimate in fit.estimates]),
-            self.changed[fit.genes],
-        )
+        called = np.array([run_test(estimate).pvalue < LEVEL for estimate in fit.estimates])
+        changed = self.changed[fit.genes]
         return called[:, ~changed].mean(), called[:, changed].mean()
 
 
@@ -127,9 +125,11 @@ def _rivals(model: Model, run: Method) -> list[Method]:
     """Give the methods that could be run on this design."""
 
     def applies(method: Method) -> bool:
+        if model.hypothesis.joint and not method.joint:
+            return False
         if model.subjects:
             enough = method.subjects == "several" or (method.subjects == "one" and len(model.subjects) == 1)
-            return enough and method.advised is not None and (method.joint or not model.hypothesis.joint)
+            return enough and method.advised is not None
         return method.subjects == "none" and (method.correction is None or model.design.batch is not None)
 
     return [method for method in METHODS.values() if method == run or applies(method)]

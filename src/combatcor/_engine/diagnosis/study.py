@@ -14,20 +14,17 @@ from ..._core.correction.anova import inflation_matrix
 from ..._core.linear.equations import within_batches
 from ..._core.linear.gls import naive_fit
 from ..._core.linear.moments import design_moments
-from ..._core.tiles import take_genes
 from ..._design.columns import Column, cross_table
 from ..._matrix.jobs import one_blas_thread
-from ..._matrix.values import Values
 from ..._messages import DataError, progress
 from ..._store.lineage import derived_from
 from ..._store.slots import read_entry
 from ..._store.studies import StoredStudy, findings_entry, in_order, read_studies, undiagnosed
 from ..correction import CorrectionOptions
-from ..methods import Method
+from ..methods import DEFAULT, Method
 from ..model import Model
-from ..normalise import count_response
-from ..reopen import library_sizes, reopen_model, stored_counts, stored_logs, stored_weights
-from ..response import Response, log_response
+from ..reopen import reopen_model, reopen_response
+from ..response import Response
 from .advice import papers_advice, recommend
 from .simulation import error_rates, simulate
 
@@ -92,11 +89,12 @@ def _inflation(model: Model) -> Array:
 
 def diagnose_stored(stored: StoredStudy, n_genes: int, rng: Any) -> dict[str, Any]:
     (model, method), rho = reopen_model(stored.record), float(np.nan_to_num(stored.record.params.get("rho") or 0))
-    return diagnose_study(model, method, _reopen_response(stored, model), stored.record.findings, n_genes, rng, rho=rho)
+    response = _response_to_diagnose(stored, model)
+    return diagnose_study(model, method, response, stored.record.findings, n_genes, rng, rho=rho)
 
 
 @one_blas_thread()
-def _reopen_response(stored: StoredStudy, model: Model) -> Response:
+def _response_to_diagnose(stored: StoredStudy, model: Model) -> Response:
     """Rebuild the response of as many genes as a diagnosis needs."""
     record = stored.record
     if (stored.rows < 0).any():
@@ -106,15 +104,8 @@ def _reopen_response(stored: StoredStudy, model: Model) -> Response:
         raise DataError("None of the genes that were tested is in this AnnData. Run the test again.")
     genes = genes[np.argsort(record.means[genes], kind="stable")]
     genes = genes[:: -(-len(genes) // int(np.clip(_MOST_VALUES // len(stored.rows), 50, 5_000)))]
-    if stored.params["values"] != "counts":
-        return log_response(
-            model, Values.of(stored_logs(stored, genes), record.genes[genes], stored_weights(stored, genes))
-        )
-    counts = stored_counts(stored, genes)
-    if (whole := np.isnan(counts).sum(axis=0) == 0).any():
-        counts, genes = take_genes((counts, genes), whole)
     # The simulation draws counts, whether or not the method that was run models them.
-    return count_response(model, counts, library_sizes(stored), record.genes[genes], stored_weights(stored, genes))
+    return reopen_response(stored, model, DEFAULT, genes, complete_counts=True)[0]
 
 
 def diagnoses_of(adata: AnnData, key: str) -> dict[str, Mapping[str, Any] | str]:

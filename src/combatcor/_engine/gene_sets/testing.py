@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from ..._core.arrays import Array
-from ..._core.counts.lognormal import CountData
 from ..._core.inference import Estimate, benjamini_hochberg, run_test
 from ..._core.linear.model import LinearModel
 from ..._core.sets.collection import leading_members
@@ -21,8 +20,7 @@ from ..._messages import collected_warnings, listing, option
 from ..._store.studies import StoredStudy, StudyRecord
 from ..methods import AUTO, METHODS, Method
 from ..model import Model
-from ..normalise import response_of_counts
-from ..reopen import library_sizes, reopen_model, stored_counts, stored_logs, stored_weights
+from ..reopen import reopen_model, reopen_response
 from ..response import Response, log_response
 from .matching import without_versions
 
@@ -81,9 +79,8 @@ def counted_genes(record: StudyRecord, table: pd.DataFrame, column: str) -> pd.D
 
     Of those that share a label, as the probes of a gene do, only the one with the highest mean counts.
     """
-    codes = pd.factorize(np.concatenate([table["names"].to_numpy(dtype=object), record.genes.to_numpy(dtype=object)]))[
-        0
-    ]
+    names = np.concatenate([table["names"].to_numpy(dtype=object), record.genes.to_numpy(dtype=object)])
+    codes = pd.factorize(names)[0]
     positions = np.empty(len(table), dtype=np.intp)  # names may be repeated, so the means tell the genes apart
     positions[np.lexsort((table["means"], codes[: len(table)]))] = np.lexsort((record.means, codes[len(table) :]))
     genes = table.assign(position=positions, label=without_versions(table[column]))[table["se"] > 0]
@@ -102,7 +99,7 @@ def test_sets(stored: StoredStudy, tables: Iterable[pd.DataFrame], sets: Sets) -
     n_values = len(stored.rows) * (8 * len(stored.columns) + 4 * len(sets.names))
     check_memory(8 * n_values, "The test of gene sets", "Aggregate cells with `pp.pseudobulk` first.")
     whole, method = reopen_model(stored.record)
-    response, abundance = _reopen_response(stored, whole, method)
+    response, abundance = reopen_response(stored, whole, method, np.arange(len(stored.columns)))
     for comparison, table in zip(whole.hypothesis.comparisons, tables, strict=True):
         genes = counted_genes(stored.record, table, sets.column)
         members = members_among(sets, genes)
@@ -121,29 +118,14 @@ def test_sets(stored: StoredStudy, tables: Iterable[pd.DataFrame], sets: Sets) -
         yield _table(sets.names[fitting], members, genes, estimate)
 
 
-def _reopen_response(stored: StoredStudy, model: Model, method: Method) -> tuple[Response, Array]:
-    """Give the genes' abundance too. It is all alike but for counts: other values may be ratios to a control."""
-    genes, names = np.arange(len(stored.columns)), stored.record.genes
-    if stored.params["values"] != "counts":
-        return log_response(
-            model, Values.of(stored_logs(stored, genes), names, stored_weights(stored, genes))
-        ), np.zeros(len(genes))
-    counts, sizes, weights = stored_counts(stored, genes), library_sizes(stored), stored_weights(stored, genes)
-    return response_of_counts(model, method, counts, sizes, names, weights), CountData.of(
-        counts, sizes, weights
-    ).abundance
-
-
 def _complete_values(model: Model, response: Response, params: Mapping[str, Any], genes: Array) -> tuple[Array, Array]:
     """Give the genes' values under weights that they all share, for the model's first comparison; and those weights."""
     subjects = [column for column in model.subjects if column.name in list(params.get("subjects_used", ()))]
     common = CommonWeights(model.linear, model.contrasts[0])
     if subjects:
         finest, (matrix, contrasts) = max(subjects, key=lambda column: (len(column.levels), column.name)), model.dense()
-        linear, rho = (
-            LinearModel.of(finest.values, len(finest.levels), matrix),
-            np.clip(np.nan_to_num(params["rho"]), 0, _LARGEST_RHO),
-        )
+        linear = LinearModel.of(finest.values, len(finest.levels), matrix)
+        rho = np.clip(np.nan_to_num(params["rho"]), 0, _LARGEST_RHO)
         common = CommonWeights(linear, np.pad(contrasts[0], ((0, 0), (linear.n_levels, 0))), float(rho / (1 - rho)))
     return common.apply(*response.load(genes))
 

@@ -13,8 +13,14 @@ from .mixed import MIXED
 from .pb import PB_T, PB_WILCOXON
 # isort: on
 
+
+class _Methods(dict[str, Method]):
+    def __missing__(self, name: str) -> Method:
+        raise ValueError(f"This result is from the method {str(name)!r}, which this combatcor lacks. Upgrade it.")
+
+
 #: Every method that is imported above, by name. Users see them in that order.
-METHODS = {method.name: method for method in list(globals().values()) if isinstance(method, Method)}
+METHODS = _Methods({method.name: method for method in list(globals().values()) if isinstance(method, Method)})
 
 AUTO = "auto"
 #: What ``"auto"`` means, without subjects and with them.

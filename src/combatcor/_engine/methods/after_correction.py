@@ -14,7 +14,7 @@ from ..._core.variance.moderation import moderate_as_published
 from ..correction import Correction
 from ..model import Model
 from ..response import Response
-from .base import Fit, Method
+from .base import Fit, linear_method
 from .one_step import fit_one_step, products_under_sigma
 
 #: ComBat+Cor rejects too often where batch means take more of the residual df than this, or genes lack more values.
@@ -83,7 +83,7 @@ def _test_reasons(model: Model, correction: Correction) -> list[str]:
 
 _COMBAT = "Batch effects were removed with ComBat (Johnson et al. 2007), preserving the variables of the model. "
 
-COMBAT_COR = Method(
+COMBAT_COR = linear_method(
     "combat_cor",
     "ComBat+Cor",
     partial(_fit_adjusted, with_sigma=True),
@@ -96,14 +96,14 @@ COMBAT_COR = Method(
     caveats=_caveats,
     advised=3,
 )
-NYGAARD = Method(
+NYGAARD = linear_method(
     "nygaard",
     "Nygaard's corrected F-test",
     _fit_nygaard,
     "Batch means were removed by two-way ANOVA, and genes were tested by a corrected F-test (Nygaard et al. 2016).",
     correction="anova",
 )
-NAIVE = Method(
+NAIVE = linear_method(
     "naive",
     "ComBat, then a naive test",
     partial(_fit_adjusted, with_sigma=False),

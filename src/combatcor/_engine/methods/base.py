@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, Literal
 
 from ..._core.arrays import Array
@@ -15,7 +16,8 @@ from ..subsample import Subsample
 
 @dataclass(frozen=True)
 class Fit:
-    #: One for each of ``model.hypothesis.comparisons``, in the unit of the response's values.
+    #: One for each of ``model.hypothesis.comparisons``, in the unit of the response's values. A gene that cannot be
+    #: tested must be NaN, as must one that ``response.varies`` does not flag: its residuals are only rounding.
     estimates: list[Estimate]
     #: Flags the matrix's genes that the estimates are of: as a rule ``response.logs.genes``.
     genes: Array
@@ -33,7 +35,7 @@ class Fit:
 
 @dataclass(frozen=True)
 class Method:
-    """All that the rest of the package knows about a method. No code elsewhere may ask for its name."""
+    """All that the rest of the package knows about a method. The defaults claim nothing for it."""
 
     #: What the user types.
     name: str
@@ -55,28 +57,28 @@ class Method:
     own_sigma: bool = False
     #: How many subject keys it takes.
     subjects: Literal["none", "one", "several"] = "none"
-    #: Precision weights per sample, or per value too. For the latter, counts come with voom's.
+    #: Precision weights per sample, or per value too. For the latter, counts come as voom's logs and weights.
     weights: Literal["none", "samples", "values"] = "none"
-    #: When variances are moderated across genes by default.
-    moderate: Literal["never", "on request", "for counts", "always"] = "on request"
-    #: Whether it allows for unequal variances, by default.
+    #: When variances are moderated across genes by default. Unless it is "never", the fit must obey ``model.moderate``.
+    moderate: Literal["never", "on request", "for counts", "always"] = "never"
+    #: Whether it allows for unequal variances, by default. The fit must then obey ``model.equal_var``, or refuse it.
     group_variances: bool = False
     #: Whether it fits counts by the count model, and normalises them and intensities by the mode of the effects.
     #: Counts that are zero throughout a batch, and plentiful elsewhere, are then taken as missing.
     models_counts: bool = False
     #: Whether it has a joint test.
-    joint: bool = True
+    joint: bool = False
     #: Whether the scores of gene sets can be tested by it. That needs standard errors, and no correction across genes.
     tests_sets: bool = False
     #: Whether its statistic is the effect over its standard error, so that it can be tested against a threshold.
     tests_effect: bool = True
     #: Gives the reasons why it is too liberal on a study.
     caveats: Callable[[Model, Response], list[str]] | None = None
-    #: Its place among the methods that a diagnosis may advise, the preferred first.
+    #: Its place among the methods that a diagnosis may advise, the preferred first. Others are only shown there.
     advised: int | None = None
-    peer_reviewed: bool = True
+    peer_reviewed: bool = False
     #: The public step that runs it alone, if there is one.
-    step: Literal["gls_de", "pb_test"] | None = "gls_de"
+    step: Literal["gls_de", "pb_test"] | None = None
 
     def moderates(self, asked: bool | None, *, counts: bool) -> bool:
         by_default = self.moderate == "always" or (counts and self.moderate == "for counts")
@@ -86,3 +88,7 @@ class Method:
         """Settle ``equal_var``. Where a method becomes a published one without moderation, it then does no more."""
         as_published = self.unmoderated is not None and moderate is not None and not moderate
         return (as_published or not self.group_variances) if asked is None else bool(asked)
+
+
+#: A published test by least squares, which ``tl.gls_de`` runs too.
+linear_method = partial(Method, moderate="on request", joint=True, peer_reviewed=True, step="gls_de")

@@ -45,20 +45,21 @@ def fit_calibrated(model: Model, response: Response, subjects: Column | None = N
     estimates = []
     for rows in model.hypothesis.contrasts:
         contrast, sandwich = statistics.pop(0), sandwiches.pop(0)  # each is then freed: there may be many
-        df = response.informative_df(contrast.sandwich.df[0])
-        variance = contrast.sandwich.squares[0] / df
+        rss, df = contrast.residual_ss_and_df
+        df = response.informative_df(df)
+        variance = rss / df
         if model.moderate:
             variance, df = moderate_robustly(variance, df, response.abundance)
         se = np.sqrt(contrast.unscaled * variance)
         pooled = Estimate(contrast.effect, se, df, len(rows) if model.hypothesis.joint else None)
-        estimates.append(calibrate(model, response, pooled, sandwich, contrast.counts))
+        estimates.append(finish_estimate(model, response, pooled, sandwich, contrast.counts))
     return Fit(estimates, response.logs.genes, params=params, subsample=subsample)
 
 
-def calibrate(
+def finish_estimate(
     model: Model, response: Response, pooled: Estimate, sandwich: Sandwich, counts: EffectiveCounts | None
 ) -> Estimate:
-    """Take the last two steps, which the mixed model shares: the sandwich, and for counts their likelihood."""
+    """Apply the sandwich ratio; and for counts, add their likelihood and the least se that counting allows."""
     estimate = pooled
     if not model.equal_var:
         sandwich = sandwich.on_df(response.informative_df(sandwich.df.sum(axis=0)))
@@ -88,5 +89,6 @@ CALIBRATED = Method(
     models_counts=True,
     tests_sets=True,
     advised=1,
-    peer_reviewed=False,
+    joint=True,
+    step="gls_de",
 )

@@ -26,7 +26,7 @@ from ..model import Model
 from ..response import Response
 from ..subsample import GROUP_DF, Subsample, draw_subsample
 from .base import Fit, Method
-from .calibrated import CALIBRATED, calibrate, fit_calibrated, sample_variances
+from .calibrated import CALIBRATED, finish_estimate, fit_calibrated, sample_variances
 
 MAX_CROSSED_LEVELS = 300
 MAX_FACTORS = 8
@@ -64,7 +64,7 @@ def fit_mixed(model: Model, response: Response) -> Fit:
         by_subjects = response.map_genes(
             clusters.compare, ratios, response.noise, width=clusters.tile_width, scale=scale
         )
-        estimates = [calibrate(model, response, pooled, *by_subjects.pop(0)) for pooled in estimates]
+        estimates = [finish_estimate(model, response, pooled, *by_subjects.pop(0)) for pooled in estimates]
 
     params |= {
         "moderate": moderate,
@@ -88,10 +88,8 @@ def _variance_factors(model: Model, subsample: Subsample, subject: Column) -> tu
     linear = LinearModel.of(subject.values[subsample.rows], len(codes), model.dense(subsample.rows)[0])
     groupings = subsample.groupings(), [Grouping(codes, len(kinds.levels), GROUP_DF)]
     factors = fit_variance_factors(linear, *zero_missing(subsample.values, subsample.weights), *groupings)
-    of_subjects, (of_samples, params) = (
-        factors.of_subjects[0][kinds.values],
-        sample_variances(model, factors.of_samples),
-    )
+    of_subjects = factors.of_subjects[0][kinds.values]
+    of_samples, params = sample_variances(model, factors.of_samples)
     if model.groups is not None:
         params["group_factors"]["subject_factors"] = of_subjects[np.unique(model.groups.values, return_index=True)[1]]
     return of_subjects, of_samples, params
@@ -240,6 +238,5 @@ MIXED = Method(
     models_counts=True,
     tests_sets=True,
     advised=4,
-    peer_reviewed=False,
-    step=None,
+    joint=True,
 )

@@ -12,7 +12,7 @@ from ..._matrix.passes import read_dense_products
 from ..model import Model
 from ..ordinary import FEWEST_ABSORBED
 from ..response import Response
-from .base import Fit, Method
+from .base import Fit, linear_method
 
 
 def fit_one_step(model: Model, response: Response) -> Fit:
@@ -42,7 +42,7 @@ def products_under_sigma(model: Model, response: Response, genes: Array) -> Cros
     )
 
 
-ONE_STEP = Method(
+ONE_STEP = linear_method(
     "one_step",
     "the one-step linear model",
     fit_one_step,

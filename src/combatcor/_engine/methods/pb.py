@@ -121,29 +121,15 @@ _PB = (
     "Genes were tested by the PB-transformed {} (Zhang et al. 2019), "
     "with Kenward-Roger degrees of freedom (Kenward and Roger 1997)."
 )
+_pb_method = partial(Method, subjects="one", weights="samples", peer_reviewed=True, step="pb_test")
 
-PB_T = Method(
-    "pb_t",
-    "the PB t-test",
-    partial(fit_pb, ranks=False),
-    _PB.format("t-test"),
-    subjects="one",
-    weights="samples",
-    moderate="never",
-    joint=False,
-    tests_sets=True,
-    advised=5,
-    step="pb_test",
+PB_T = _pb_method(
+    "pb_t", "the PB t-test", partial(fit_pb, ranks=False), _PB.format("t-test"), tests_sets=True, advised=5
 )
-PB_WILCOXON = Method(
+PB_WILCOXON = _pb_method(
     "pb_wilcoxon",
     "the PB Wilcoxon test",
     partial(fit_pb, ranks=True),
     _PB.format("Wilcoxon signed-rank test"),
-    subjects="one",
-    weights="samples",
-    moderate="never",
-    joint=False,
     tests_effect=False,
-    step="pb_test",
 )
