@@ -64,7 +64,7 @@ class _Pass(Job[Any]):
             if fit is not None:
                 return sum_residuals(self.linear, fit, self.contrasts, values, weights)
             with np.errstate(invalid="ignore"):
-                return self.linear.weight_sums(weights), self.linear.value_sums(values, weights)
+                return self.linear.weight_sums(weights), self.linear.value_sums(values * weights)
 
         return map_genes(sum_tile, np.flatnonzero(self.genes), self.fit, width=max(TILE // len(blocks[0]), 16))
 

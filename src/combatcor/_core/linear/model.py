@@ -59,7 +59,7 @@ class LinearModel:
 
     def fit(self, values: Array, weights: Array) -> LinearFit:
         """Fit (n, G) values under (n, g) weights. For this, the columns must be about 1 in size."""
-        return solve_weighted(self.weight_sums(weights), self.value_sums(values, weights))
+        return solve_weighted(self.weight_sums(weights), self.value_sums(values * weights))
 
     def predict(self, coef: Array) -> Array:
         """Give the (..., n, G) fitted values of (..., B + p, G) coefficients."""
@@ -90,9 +90,8 @@ class LinearModel:
             products[i, i:] = products[i:, i] = (self.columns[:, i:].T * column) @ weights
         return WeightSums((self._terms_by_level @ weights).reshape(self.n_levels, n_columns + 1, n_designs), products)
 
-    def value_sums(self, values: Array, weights: Array) -> Array:
-        """Give the (B + p, G) sums XᵀWy."""
-        weighted = values * weights
+    def value_sums(self, weighted: Array) -> Array:
+        """Give the (B + p, G) sums XᵀWy, from Wy."""
         if self._narrow_matrix is not None:
             return self._narrow_matrix.T @ weighted
         return np.vstack([self._members @ weighted, self.columns.T @ weighted])
@@ -129,6 +128,12 @@ class WeightSums:
 
     by_level: Array  # (B, 1 + p, g): of w and of w·x
     products: Array  # (p, p, g): of w·x·xᵀ
+
+    def centred(self) -> tuple[Array, Array, Array]:
+        """Give each level's (B, g) weight, its columns' (B, p, g) means, and their products within the levels."""
+        total, x_sum = self.by_level[:, 0], self.by_level[:, 1:]
+        x_mean = x_sum * divide(np.ones(1), total)[:, None]
+        return total, x_mean, self.products - np.einsum("big,bjg->ijg", x_mean, x_sum)
 
 
 @dataclass(frozen=True)
@@ -182,11 +187,8 @@ class LinearFit:
 
 def solve_weighted(weights: WeightSums, value_sums: Array) -> LinearFit:
     """Solve the normal equations: first for the columns, centred within the levels, and then for the levels."""
-    total, x_sum = weights.by_level[:, 0], weights.by_level[:, 1:]
-    by_level, by_column = value_sums[: len(total)], value_sums[len(total) :]
-    inverse_weight = divide(np.ones(1), total)
-    x_mean = x_sum * inverse_weight[:, None]
-    information = weights.products - np.einsum("big,bjg->ijg", x_mean, x_sum)
+    total, x_mean, information = weights.centred()
+    by_level, by_column, inverse_weight = value_sums[: len(total)], value_sums[len(total) :], divide(np.ones(1), total)
     unscaled, kept = sweep_inverse(information, RANK_TOLERANCE * total.sum(axis=0))
     slopes = matvec(unscaled, by_column - np.einsum("big,bg->ig", x_mean, by_level))
     levels = by_level * inverse_weight - np.einsum("big,ig->bg", x_mean, slopes)
