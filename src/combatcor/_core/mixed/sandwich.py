@@ -152,21 +152,14 @@ class _WhitenedFit:
         adjusted = leverage_adjusted(np.ones(1), divide(residual_shares, shares))
 
         of_subjects = _squares(gram).sum(axis=2) - 2 * np.einsum("sgij,sgip,sgjp->sg", gram, in_design, in_design)
-        weighted = (
-            (in_design * np.sqrt(adjusted)[..., None, None])
-            .swapaxes(0, 1)
-            .reshape(len(between), -1, in_design.shape[3])
-        )
+        weighted = (in_design * np.sqrt(adjusted)[..., None, None]).swapaxes(0, 1)
+        weighted = weighted.reshape(len(between), -1, in_design.shape[3])
         trace = np.sum(adjusted**2 * of_subjects, axis=0) + _squares(weighted.mT @ weighted).sum(axis=1)
         squares = np.sum(adjusted * _squares(subjects.sums(directions * self.residuals)), axis=0)
         strata = np.maximum([1 - between, between], 0) * (self.df > 0)
         strata = divide(strata, strata.sum(axis=0))
-        return Sandwich(
-            self.squares,
-            self.df,
-            strata,
-            *sandwich_variance(squares, np.sum(adjusted * residual_shares, axis=0), trace),
-        )
+        variance, variance_df = sandwich_variance(squares, np.sum(adjusted * residual_shares, axis=0), trace)
+        return Sandwich(self.squares, self.df, strata, variance, variance_df)
 
 
 def _squares(vectors: Array) -> Array:

@@ -3,7 +3,7 @@
 A pooled variance assumes that a gene is as variable in the subjects that a comparison rests on as in the rest. The
 sandwich measures that: it is cluster-robust, with the leverage taken out (CR2; MacKinnon and White 1985), on the df of
 Bell and McCaffrey (2002). An independent sample is a subject of one sample, so this one rule serves both. Its sums come
-from ``linear.contrasts`` for independent samples, which may be streamed, and from ``mixed.sandwich`` for subjects.
+from ``mixed.sandwich`` for subjects, and for samples from ``linear.contrasts``, which streams and is many times faster.
 """
 
 from __future__ import annotations
