@@ -191,7 +191,8 @@ def check_options(method: Method, *, moderate: object, equal_var: object, weight
     if moderate and method.moderate == "never":
         raise ValueError(f"{named} cannot share variances across genes. Leave out {option('moderate')}, or the method.")
     if equal_var is not None and not equal_var and not method.group_variances:
+        fault = "is run as published, with" if method.peer_reviewed else "assumes"
         raise ValueError(
-            f"{named} assumes one variance for all groups. Leave out {option('equal_var', False)}, "
+            f"{named} {fault} one variance for all groups. Leave out {option('equal_var', False)}, "
             f"or use {option('method', DEFAULT.name)}."
         )
