@@ -38,6 +38,12 @@ CALLS = {
         lambda a: cc.tl.de(a, "group", batch_key="batch", covariates="site"),
     ),
     "groups": (lambda: data(140, 1500, 35, counts=True), lambda a: cc.tl.de(a, "site", joint=True)),
+    "more groups": (lambda: data(240, 1500, 60, counts=True), lambda a: cc.tl.de(a, "site", joint=True)),
+    "groups with gaps": (lambda: data(140, 1500, 35, missing=0.05), lambda a: cc.tl.de(a, "site", joint=True)),
+    "groups of intensities": (
+        lambda: data(240, 1500, 60),
+        lambda a: cc.tl.de(a, "site", joint=True, values="intensity"),
+    ),
     "pairs": (lambda: data(60, 5000, 20), lambda a: cc.tl.de(a, "site", pairwise=True)),
     "long": (lambda: data(30_000, 5, 200), lambda a: cc.pp.combat_cor(a, "batch", covariates="site")),
 }

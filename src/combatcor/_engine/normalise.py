@@ -12,6 +12,7 @@ from .._core.counts.lognormal import LN2, CountData, Trend, fit_counts, fit_tren
 from .._core.linear.model import zero_missing
 from .._core.normalisation import ModeNormalisation, normalise_by_mode
 from .._core.tiles import take_genes
+from .._limits import check_memory
 from .._matrix.passes import check_output_fits
 from .._matrix.values import Values
 from .._messages import option, warn
@@ -132,7 +133,7 @@ def fit_library_sizes(
     model: Model, counts: Array, sizes: Array, weights: Array | None, controls: Array | None
 ) -> tuple[Array, Trend, ModeNormalisation]:
     """Improve on first sizes, and keep their geometric mean. Give the trend of the biological variance too."""
-    whole, tested = CountData.of(counts, sizes, weights), model.absorbed.contrast(model.tested_terms)
+    whole = CountData.of(counts, sizes, weights)
     rates, log_sizes, trend = _rates(whole), whole.log_sizes, None
 
     def subsample(limits: SubsampleLimits, ranking: Array) -> CountData:
@@ -146,11 +147,16 @@ def fit_library_sizes(
             data = subsample(limits, np.where(controls, rates, np.nan))
             fit = fit_counts(model.linear, data)
         # In a shallow group, pseudocounts raise every weak gene, and the weights favour those that rose by chance.
-        mode = normalise_by_mode(
-            model.linear, fit.values * LN2 - fit.noise.pseudocount_share, null_weights(data), tested
-        )
+        mode = _find_mode(model, fit.values * LN2 - fit.noise.pseudocount_share, null_weights(data))
         trend, log_sizes = new_trend, log_sizes + mode.shifts[:, None]
     return sizes * np.exp(log_sizes - whole.log_sizes)[:, 0], new_trend, mode
+
+
+def _find_mode(model: Model, values: Array, weights: Array) -> ModeNormalisation:
+    tested = model.absorbed.contrast(model.tested_terms)
+    size = 7 * 8 * tested.size * values.shape[1]  # each gene has its own covariances of the tested effects
+    check_memory(size, f"The normalisation of {len(tested):,} effects", "Test fewer groups at a time.")
+    return normalise_by_mode(model.linear, values, weights, tested)
 
 
 def _rates(data: CountData) -> Array:
@@ -160,12 +166,12 @@ def _rates(data: CountData) -> Array:
 
 def _level_intensities(model: Model, response: Response, controls: Array | None) -> Response:
     """Shift each sample's logs, which are in memory."""
-    n_samples, tested = len(model.samples), model.absorbed.contrast(model.tested_terms)
+    n_samples = len(model.samples)
     ranking = np.where(response.varies & (True if controls is None else controls), response.ols.variance, np.nan)
     values, weights = response.excerpt(np.arange(n_samples), _SIZING.genes(ranking, n_samples))
     shifts = np.zeros((n_samples, 1))
     for _ in range(_ROUNDS):
-        mode = normalise_by_mode(model.linear, *zero_missing(values - shifts, weights), tested)
+        mode = _find_mode(model, *zero_missing(values - shifts, weights))
         shifts = shifts + mode.shifts[:, None]
     return replace(log_response(model, replace(response.logs, matrix=response.logs.matrix - shifts)), mode=mode)
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._core.arrays import Array
 from .._core.counts.lognormal import CountData, CountFit, CountNoise
-from .._core.linear.contrasts import ContrastStatistics, compare_counts
+from .._core.linear.contrasts import ContrastStatistics, compare_counts, contrast_tile_width
 from .._core.linear.model import zero_missing
 from .._core.linear.moments import Moments
 from .._core.normalisation import ModeNormalisation
@@ -110,7 +110,8 @@ class CountResponse(Response):
 
     def fit_contrasts(self, model: Model, scale: Array) -> list[ContrastStatistics]:
         compare = partial(compare_counts, model.linear, model.contrasts, joint=model.hypothesis.joint)
-        return self.map_genes(compare, self.noise, width=model.linear.tile_width, scale=scale)
+        width = contrast_tile_width(model.contrasts, len(model.samples), model.linear.tile_width)
+        return self.map_genes(compare, self.noise, width=width, scale=scale)
 
     def load(self, genes: Array) -> tuple[Array, Array]:
         return take_genes((self.fit.values, self.fit.weights), genes)

@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 
 from .._core.arrays import Array
-from .._core.linear.contrasts import ContrastStatistics, contrast_statistics, sum_residuals
+from .._core.linear.contrasts import ContrastStatistics, contrast_statistics, contrast_tile_width, sum_residuals
 from .._core.linear.model import LinearFit, LinearModel, solve_weighted, zero_missing
 from .._core.tiles import TILE, add_sums, join_genes, map_genes, put_genes, slices, take_genes
 from .._limits import check_memory
@@ -66,7 +66,10 @@ class _Pass(Job[Any]):
             with np.errstate(invalid="ignore"):
                 return self.linear.weight_sums(weights), self.linear.value_sums(values * weights)
 
-        return map_genes(sum_tile, np.flatnonzero(self.genes), self.fit, width=max(TILE // len(blocks[0]), 16))
+        width = max(TILE // len(blocks[0]), 16)
+        if not self.shared:
+            width = contrast_tile_width(self.contrasts, len(blocks[0]), width)
+        return map_genes(sum_tile, np.flatnonzero(self.genes), self.fit, width=width)
 
     def join(self, parts: Sequence[Any]) -> Any:
         return join_genes([part for part in parts if part] or [None])
@@ -103,17 +106,19 @@ def read_contrasts(
     alike = genes & complete & (not values.per_value_weights)
     for shared, positions in ((True, np.flatnonzero(alike)), (False, np.flatnonzero(genes & ~alike))):
         if len(positions):
-            width = _width(values, len(positions), linear, len(contrasts), shared=shared)
+            width = _width(values, len(positions), linear, contrasts, shared=shared)
             map_genes(partial(fit_genes, shared=shared), positions, width=width)
     return statistics
 
 
-def _width(values: Values, n_genes: int, linear: LinearModel, n_contrasts: int, *, shared: bool) -> int:
+def _width(values: Values, n_genes: int, linear: LinearModel, contrasts: Sequence[Array], *, shared: bool) -> int:
     """Give a number of genes whose sums stay small. Values that are not in memory are read whole, or not at all."""
     n_terms = linear.columns.shape[1] + 2
-    per_gene = (
-        linear.n_levels + n_terms + n_contrasts if shared else (n_contrasts + 4) * (linear.n_levels + n_terms) * n_terms
-    )
+    n_coefficients, n_rows = linear.n_levels + n_terms, max(map(len, contrasts))
+    if shared:
+        per_gene = n_coefficients + len(contrasts)
+    else:  # each gene has its own sums, and its own covariances of a contrast's rows
+        per_gene = n_coefficients * max((len(contrasts) + 4) * n_terms, 5 * n_rows)
     if isinstance(values.matrix, np.ndarray):
         return SUMS_AT_ONCE // per_gene
     check_memory(4 * 8 * per_gene * n_genes, "The sums per gene", "Use fewer covariates, comparisons or genes.")

@@ -13,6 +13,7 @@ import numpy as np
 from ..arrays import ZERO_RESIDUALS, Array, divide, dot, matmul, matvec
 from ..counts.likelihood import EffectiveCounts, effective_counts
 from ..counts.lognormal import CountNoise
+from ..tiles import TILE
 from ..variance.sandwich import Sandwich, leverage_adjusted, sandwich_variance
 from .model import Contrast, LinearFit, LinearModel, Residuals, WeightSums
 
@@ -52,6 +53,12 @@ class ResidualSums:
     total: Array  # (G,): of w·y²
     squares: Array  # (G,): of the weighted squared residuals
     df: Array  # (g,): of 1 − h
+
+
+def contrast_tile_width(contrasts: Sequence[Array], n_samples: int, widest: int) -> int:
+    """Narrow a tile of genes with weights of their own: each row of a contrast takes an (n, G) array."""
+    n_rows = max(map(len, contrasts), default=1)
+    return min(widest, max(8 * TILE // (n_rows * n_samples), 16))
 
 
 def compare_counts(
