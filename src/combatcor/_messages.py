@@ -7,14 +7,14 @@ import re
 import shlex
 import warnings
 from collections import Counter
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence, Sized
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence, Sized
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
 from tqdm import tqdm
 
-from ._core.tiles import Progress, in_worker
+from ._core.tiles import in_worker
 
 logger = logging.getLogger("combatcor")
 
@@ -141,7 +141,7 @@ def check_number(argument: str, value: Any, *, allow_zero: bool = False) -> floa
     return float(value)
 
 
-def progress(description: str, delay: float = 2.0) -> Progress:
+def progress(description: str, delay: float = 2.0) -> Callable[[Iterable[Any]], Iterable[Any]]:
     """Make a loop wrapper whose bar appears only on a terminal, and once the loop has run for ``delay`` seconds."""
 
     def wrap(items: Iterable[Any]) -> Iterable[Any]:

@@ -6,7 +6,7 @@ or 1. Anything that is no array passes through.
 """
 
 import os
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import ContextVar, copy_context
 from dataclasses import fields, is_dataclass, replace
@@ -17,12 +17,10 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .arrays import Array
+from .progress import Lane, Step, counted, current_lane, within
 
 T = TypeVar("T")
 R = TypeVar("R")
-
-#: Wraps the steps of a long loop, to show how far it has come.
-Progress = Callable[[Sequence[Any]], Iterable[Any]]
 
 #: Values in one tile of work. As float64 they stay in a core's own cache.
 TILE = 2**17
@@ -35,7 +33,7 @@ _MAX_THREADS = 8
 _in_worker = ContextVar("in_worker", default=False)
 
 
-def map_genes(function: Callable[..., T], *per_gene: Any, width: int, progress: Progress = iter) -> T:
+def map_genes(function: Callable[..., T], *per_gene: Any, width: int) -> T:
     """Call ``function`` on tiles of at most ``width`` genes of its arguments, and join its results."""
     n_genes = count_genes(per_gene)
     n_tiles = ceil(n_genes / max(width, 1))
@@ -43,7 +41,7 @@ def map_genes(function: Callable[..., T], *per_gene: Any, width: int, progress: 
         return function(*per_gene)
     n_tiles = ceil(n_tiles / n_threads()) * n_threads()  # equal shares
     tiles = list(slices(n_genes, ceil(n_genes / n_tiles)))
-    return join_genes(thread_map(lambda genes: function(*take_genes(per_gene, genes)), tiles, progress))
+    return join_genes(thread_map(lambda genes: function(*take_genes(per_gene, genes)), tiles))
 
 
 def take_genes(whole: T, genes: slice | Array) -> T:
@@ -147,20 +145,31 @@ def n_threads() -> int:
     return max(1, min(cores, int(limit) if limit.isdigit() else _MAX_THREADS))
 
 
-def thread_map(function: Callable[[T], R], items: Sequence[T], progress: Progress = iter) -> list[R]:
-    """Apply ``function`` to every item, and return the results in order."""
+def thread_map(function: Callable[[T], R], items: Sequence[T], name: str = "") -> list[R]:
+    """Apply ``function`` to every item, and return the results in order. They count as progress, under ``name``."""
     if (workers := min(n_threads(), len(items))) < 2:
-        return [function(item) for item in progress(items)]
-    pool = ThreadPoolExecutor(workers)
-    try:
-        futures = [pool.submit(copy_context().run, as_worker, function, item) for item in items]
-        return [future.result() for future in progress(futures)]
-    finally:
-        pool.shutdown(cancel_futures=True)
+        return [function(item) for item in counted(items, name)]
+    loop, pool = Step(name, len(items)), ThreadPoolExecutor(workers)
+
+    def work(item: T) -> R:
+        current_lane.set(lane := Lane(parent=loop))
+        loop.lanes.append(lane)
+        result = as_worker(function, item)
+        loop.lanes.remove(lane)
+        loop.done += 1
+        return result
+
+    with within(loop):
+        try:
+            futures = [pool.submit(copy_context().run, work, item) for item in items]
+            return [future.result() for future in futures]
+        finally:
+            loop.cancelled = True
+            pool.shutdown(cancel_futures=True)
 
 
 def as_worker(function: Callable[..., R], *arguments: Any) -> R:
-    """Run a part of some work that is parallel already. It starts no threads, and shows no progress."""
+    """Run a part of some work that is parallel already. It starts no threads."""
     token = _in_worker.set(True)
     try:
         return function(*arguments)

@@ -15,7 +15,7 @@ from .._core.linear.equations import batch_df, within_batches
 from .._core.linear.moments import Moments
 from .._core.tiles import scatter, take_genes
 from .._design.design import Design
-from .._messages import DataError, either, listing, progress, warn
+from .._messages import DataError, either, listing, warn
 
 NOT_CONVERGED = "ComBat's shrinkage did not converge, and its last step is used. Look for outliers with `pl.priors`."
 
@@ -104,7 +104,7 @@ def fit_correction(design: Design, sums: Moments, wanted: Array, combat: CombatO
         return FittedCorrection(genes, anova_adjustment(take_genes(sums, genes), fit.coef[:, genes], design.n_nuisance))
     genes = wanted & can_fit(sums, fit, combat)
     _check_enough_genes(genes)
-    fitted = fit_combat(take_genes(sums, genes), design.by_batch.sizes, combat, progress("Non-parametric prior", 0.5))
+    fitted = fit_combat(take_genes(sums, genes), design.by_batch.sizes, combat)
     if not fitted.converged:
         warn(NOT_CONVERGED)
     return FittedCorrection(genes, fitted.adjustment, fitted)

@@ -19,7 +19,7 @@ from .._core.tiles import map_genes, take_genes
 from .._design.absorb import absorb
 from .._matrix.contrasts import read_contrasts
 from .._matrix.values import Values
-from .._messages import DataError, progress
+from .._messages import DataError
 from .correction import Correction, CorrectionOptions, correct
 from .model import Model
 from .ordinary import OrdinaryFit, fit_ordinary, ordinary_design
@@ -106,7 +106,7 @@ class CountResponse(Response):
             return fit(values, weights if scale is None else weights * scale[:, None], *others)
 
         per_gene = self.fit.values, self.fit.weights, *per_gene
-        return map_genes(fit_tile, *per_gene, width=width, progress=progress("Fitting genes"))
+        return map_genes(fit_tile, *per_gene, width=width)
 
     def fit_contrasts(self, model: Model, scale: Array) -> list[ContrastStatistics]:
         compare = partial(compare_counts, model.linear, model.contrasts, joint=model.hypothesis.joint)

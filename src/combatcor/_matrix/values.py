@@ -14,7 +14,6 @@ from .._core.correction.adjustment import Adjustment
 from .._core.linear.model import LinearModel, zero_missing
 from .._core.linear.moments import Moments
 from .._core.tiles import NOT_BY_GENE, join_genes, map_genes, n_threads, take_genes
-from .._messages import progress
 from . import passes
 from .access import Matrix, load
 from .jobs import Job
@@ -173,7 +172,7 @@ class _WholeGenes(Job[list[Any]]):
         if not self.genes.any():
             return []
         columns = np.flatnonzero(self.genes)
-        return [map_genes(fit_tile, columns, *self.per_gene, width=self.width, progress=progress("Fitting genes"))]
+        return [map_genes(fit_tile, columns, *self.per_gene, width=self.width)]
 
     def join(self, parts: Sequence[list[Any]]) -> list[Any]:
         return [result for part in parts for result in part]

@@ -15,7 +15,7 @@ from .._engine.counts import read_counts
 from .._limits import check_memory
 from .._matrix.access import Matrix, describe, get_matrix
 from .._matrix.jobs import one_blas_thread
-from .._messages import listing, logger, progress, warn
+from .._messages import listing, logger, warn
 from .._store.adjusted_counts import KIND, adjusted_counts_key, adjusted_counts_slots
 from .._store.slots import check_target, store
 
@@ -102,7 +102,7 @@ def combat_seq(
     if (earlier := adjusted_counts_key(adata, matrix, layer)) is not None:
         warn(f"{describe(layer)} is already adjusted, by the correction in uns[{earlier!r}]. Correct raw counts once.")
 
-    result = core.combat_seq(counts, design.by_batch, genes, reference, progress)
+    result = core.combat_seq(counts, design.by_batch, genes, reference)
     _report(adata, result, genes, key_added)
     params = {
         "function": "combat_seq",

@@ -11,7 +11,7 @@ from .._core.correction.new_batches import TooFewGenesError, with_new_batches
 from .._core.linear.moments import Moments
 from .._design.extension import Extension
 from .._engine.correction import NOT_CONVERGED
-from .._messages import listing, logger, progress, warn
+from .._messages import listing, logger, warn
 
 
 def adjust_others(
@@ -23,7 +23,7 @@ def adjust_others(
     if levels[first:]:
         assert pooled is not None
         try:
-            known, converged = with_new_batches(known, pooled, moments, options, progress("Non-parametric prior", 0.5))
+            known, converged = with_new_batches(known, pooled, moments, options)
         except TooFewGenesError as error:
             raise ValueError(
                 f"The new batch {levels[error.args[0]]!r} has values for fewer than {MIN_GENES} of the fitted genes, "

@@ -7,7 +7,6 @@ import numpy as np
 from ..arrays import PERFECT_FIT, Array
 from ..linear.equations import MomentFit, within_batches
 from ..linear.moments import Moments
-from ..tiles import Progress
 from . import empirical_bayes
 from .adjustment import Adjustment
 
@@ -47,7 +46,7 @@ def can_fit(moments: Moments, fit: MomentFit, options: CombatOptions) -> Array:
     return usable
 
 
-def fit_combat(moments: Moments, sizes: Array, options: CombatOptions, progress: Progress = iter) -> CombatFit:
+def fit_combat(moments: Moments, sizes: Array, options: CombatOptions) -> CombatFit:
     """Fit genes that all pass :func:`can_fit`. ``sizes`` counts every sample of a batch, observed or not."""
     coef = within_batches(moments).coef
     batch_means, squares = moments.batch_means(coef), moments.residual_ss(coef)
@@ -63,7 +62,7 @@ def fit_combat(moments: Moments, sizes: Array, options: CombatOptions, progress:
         batch = empirical_bayes.BatchEstimates(moments.count[b], gamma_hat[b], squares[b], delta2_hat[b])
         priors[b] = empirical_bayes.hyperparameters(batch)
         if b != options.reference:
-            gamma[b], delta2[b], done = shrink(batch, priors[b], options, progress)
+            gamma[b], delta2[b], done = shrink(batch, priors[b], options)
             converged &= done
 
     scale = 1 / np.sqrt(delta2)
@@ -73,13 +72,11 @@ def fit_combat(moments: Moments, sizes: Array, options: CombatOptions, progress:
     )
 
 
-def shrink(
-    batch: empirical_bayes.BatchEstimates, prior: Array, options: CombatOptions, progress: Progress
-) -> tuple[Array, Array, bool]:
+def shrink(batch: empirical_bayes.BatchEstimates, prior: Array, options: CombatOptions) -> tuple[Array, Array, bool]:
     """Give one batch's γ* and δ*², and whether their iteration converged."""
     if options.parametric:
         return empirical_bayes.parametric(batch, prior, mean_only=options.mean_only)
-    return *empirical_bayes.nonparametric(batch, progress), True
+    return *empirical_bayes.nonparametric(batch), True
 
 
 def pool(batch_means: Array, squares: Array, count: Array, sizes: Array, reference: int | None) -> tuple[Array, Array]:

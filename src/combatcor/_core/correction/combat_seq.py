@@ -1,13 +1,13 @@
 """ComBat-seq (Zhang, Parmigiani and Johnson 2020), with the conventions of sva. See ``docs/methods-published.md``."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..arrays import Array
 from ..linear.model import LinearModel
-from ..tiles import Progress, map_genes, scatter
+from ..progress import counted
+from ..tiles import map_genes, scatter
 from .dispersion import batch_dispersions, tile_width
 from .negative_binomial import NegativeBinomial
 from .quantiles import match_quantiles
@@ -32,20 +32,14 @@ def seen_in_every_batch(counts: Array, linear: LinearModel) -> Array:
     return seen
 
 
-def combat_seq(
-    counts: Array,
-    linear: LinearModel,
-    genes: Array,
-    reference: int | None = None,
-    progress: Callable[[str], Progress] = lambda _: iter,
-) -> AdjustedCounts:
+def combat_seq(counts: Array, linear: LinearModel, genes: Array, reference: int | None = None) -> AdjustedCounts:
     """Adjust whole counts. The masked ``genes`` are seen in every batch, and every sample has a count in one."""
     positions, library = np.flatnonzero(genes), counts @ genes.astype(np.float64)
     offset = np.log(library)
     dispersion = np.empty((linear.n_levels, len(positions)))
-    for batch, members in progress("Dispersions")(list(enumerate(linear.level_rows))):
+    for batch, members in enumerate(counted(linear.level_rows, "Dispersions by batch")):
         data = counts[np.ix_(members, positions)], linear.columns[members], offset[members]
-        dispersion[batch] = batch_dispersions(*data, progress("A pass over one batch"))
+        dispersion[batch] = batch_dispersions(*data)
     model, codes = NegativeBinomial(linear.codes, linear.columns, offset), linear.codes
     # The target is the mean of the batches, or the reference batch.
     by_size, equally = linear.sizes / len(codes), np.full(linear.n_levels, 1 / linear.n_levels)
@@ -70,7 +64,7 @@ def combat_seq(
         return gamma, finite
 
     width = tile_width(*linear.columns.shape)
-    gamma, finite = map_genes(adjust, positions, dispersion, width=width, progress=progress("Adjusting counts"))
+    gamma, finite = map_genes(adjust, positions, dispersion, width=width)
     adjusted = genes.copy()
     adjusted[genes] = finite
     estimates = (scatter(values[:, finite], adjusted) for values in (gamma, dispersion))

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..arrays import Array
-from ..tiles import Progress, slices, thread_map
+from ..tiles import slices, thread_map
 from .negative_binomial import NegativeBinomial
 
 #: A gene with fewer reads in the batch says too little about its dispersion.
@@ -18,7 +18,7 @@ def tile_width(n_samples: int, n_columns: int) -> int:
     return max(2**15 // (n_samples + n_columns**2), 16)
 
 
-def batch_dispersions(counts: Array, columns: Array, offset: Array, progress: Progress = iter) -> Array:
+def batch_dispersions(counts: Array, columns: Array, offset: Array) -> Array:
     """Give each gene's dispersion, unshrunk. A batch that cannot fit the covariates gives all genes the common one."""
     from scipy import interpolate, optimize  # slow to load, and needed nowhere else in `pp`
 
@@ -30,13 +30,13 @@ def batch_dispersions(counts: Array, columns: Array, offset: Array, progress: Pr
     tiles = [_Tile(model, counts.take(genes[part], axis=1)) for part in slices(len(genes), tile_width(n, p))]
 
     def loss(log_dispersion: float) -> float:
-        return -sum(thread_map(lambda tile: tile.likelihood(np.exp(log_dispersion)).sum(), tiles, progress))
+        return -sum(thread_map(lambda tile: tile.likelihood(np.exp(log_dispersion)).sum(), tiles))
 
     best = optimize.minimize_scalar(loss, bounds=np.log(_COMMON_RANGE), method="bounded", options={"xatol": 2e-3})
     dispersions = np.full(len(enough), common := np.exp(best.x))
     if genewise and enough.any():
         spline = interpolate.CubicSpline(_GRID, np.eye(len(_GRID)))(_FINE)
-        ratios = thread_map(lambda tile: _peak(spline @ tile.profile(common)), tiles, progress)
+        ratios = thread_map(lambda tile: _peak(spline @ tile.profile(common)), tiles)
         dispersions[genes] *= 2 ** np.concatenate(ratios)
     return dispersions
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array
-from ..tiles import TILE, Progress, map_genes
+from ..tiles import TILE, map_genes
 
 _CONVERGED = 1e-4
 _MAX_STEPS = 1000
@@ -64,7 +64,7 @@ def _moving(gamma_hat: Array, pull: Array, new_pull: Array, delta2: Array, new_d
     return gamma_moves | (np.abs(new_delta2 - delta2) > _CONVERGED * delta2)
 
 
-def nonparametric(batch: BatchEstimates, progress: Progress) -> tuple[Array, Array]:
+def nonparametric(batch: BatchEstimates) -> tuple[Array, Array]:
     """Average the other genes' estimates, weighted by this gene's likelihood under each."""
     n_genes = len(batch.gamma)
     count, gamma = np.broadcast_to(batch.count, n_genes), batch.gamma - batch.gamma.mean()
@@ -81,5 +81,5 @@ def nonparametric(batch: BatchEstimates, progress: Progress) -> tuple[Array, Arr
         np.maximum(weights, -700, out=weights)  # exp is slow where it underflows
         return (np.exp(weights, out=weights) @ values).T
 
-    sums = map_genes(weigh, np.arange(n_genes), width=TILE // n_genes, progress=progress)
+    sums = map_genes(weigh, np.arange(n_genes), width=TILE // n_genes)
     return sums[0] / sums[2], sums[1] / sums[2]

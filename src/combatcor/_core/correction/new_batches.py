@@ -6,7 +6,6 @@ import numpy as np
 
 from ..arrays import Array
 from ..linear.moments import Moments
-from ..tiles import Progress
 from . import empirical_bayes
 from .adjustment import Adjustment
 from .combat import MIN_GENES, CombatOptions, shrink
@@ -17,7 +16,7 @@ class TooFewGenesError(ValueError):
 
 
 def with_new_batches(
-    known: Adjustment, pooled: Array, moments: Moments, options: CombatOptions | None, progress: Progress = iter
+    known: Adjustment, pooled: Array, moments: Moments, options: CombatOptions | None
 ) -> tuple[Adjustment, bool]:
     """Add a map for each batch of ``moments`` beyond the known ones, and say whether its shrinkage converged.
 
@@ -36,7 +35,7 @@ def with_new_batches(
             if (count[b] > 0).sum() < MIN_GENES:
                 raise TooFewGenesError(first + b)
             varies = (count[b] > 1) & (moments.yy[first + b] > 0) & (squares[b] > 0)
-            gamma, delta2, done = _shrunk(count[b], offset[b] / sd, squares[b], varies, options, progress)
+            gamma, delta2, done = _shrunk(count[b], offset[b] / sd, squares[b], varies, options)
             offset[b] = np.where(np.isnan(sd), offset[b], gamma * sd)
             scale[b], converged = 1 / np.sqrt(delta2), converged and done
     shift = mean - scale * (mean + offset)
@@ -44,7 +43,7 @@ def with_new_batches(
 
 
 def _shrunk(
-    count: Array, gamma_hat: Array, squares: Array, varies: Array, options: CombatOptions, progress: Progress
+    count: Array, gamma_hat: Array, squares: Array, varies: Array, options: CombatOptions
 ) -> tuple[Array, Array, bool]:
     """Give γ* and δ*². A gene that shows no variance in the batch has only its mean adjusted."""
     gamma, delta2 = np.zeros_like(squares), np.ones_like(squares)
@@ -55,7 +54,7 @@ def _shrunk(
     delta2_hat = delta2[genes] if mean_only else squares[genes] / (count[genes] - 1)
     batch = empirical_bayes.BatchEstimates(count[genes], gamma_hat[genes], squares[genes], delta2_hat)
     prior = np.array(empirical_bayes.hyperparameters(batch))
-    gamma[genes], delta2[genes], converged = shrink(batch, prior, options, progress)
+    gamma[genes], delta2[genes], converged = shrink(batch, prior, options)
     rest = ~genes & (count > 0)
     batch = empirical_bayes.BatchEstimates(count[rest], gamma_hat[rest], squares[rest], delta2[rest])
     gamma[rest] = empirical_bayes.parametric(batch, prior, mean_only=True)[0]

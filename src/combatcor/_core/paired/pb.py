@@ -9,7 +9,7 @@ import numpy as np
 from ..arrays import Array, missing_patterns
 from ..inference import Estimate
 from ..linear.gls import precision_of
-from ..tiles import Progress
+from ..progress import counted
 from .kenward_roger import kenward_roger_df
 from .pb_maps import pb_map, split_design
 from .repeated import Samples
@@ -42,11 +42,11 @@ class PBModel:
             return float(design.shape[0] - design.shape[1])
         return kenward_roger_df(self.precision, self.samples.components(), design)
 
-    def estimate(self, values: Array, contrast: Array, gls: Estimate, *, ranks: bool, progress: Progress) -> Estimate:
+    def estimate(self, values: Array, contrast: Array, gls: Estimate, *, ranks: bool) -> Estimate:
         """Give a GLS estimate of an (n, G) matrix the PB df and any signed ranks, by pattern of missing values."""
         rank_statistic, df = np.full((2, len(gls.effect)), np.nan)
         testable = np.flatnonzero(~np.isnan(gls.effect))
-        for rows, positions in progress(list(missing_patterns(~np.isnan(values[:, testable])))):
+        for rows, positions in counted(list(missing_patterns(~np.isnan(values[:, testable])))):
             model, genes = self.take(rows), testable[positions]
             df[genes] = model.df(contrast)
             if ranks:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import linalg
 
 from ..arrays import PERFECT_FIT, Array, dot, indicators, missing_patterns
-from ..tiles import Progress
+from ..progress import counted
 
 #: Olkin and Pratt's correction divides by the repeated subjects, less three.
 MIN_SUBJECTS_TO_CORRECT = 4
@@ -50,12 +50,12 @@ class Samples:
         return -1 / max(self.sizes.max() - 1, 1), 1.0
 
 
-def estimate_rho(values: Array, samples: Samples, progress: Progress = iter) -> float:
+def estimate_rho(values: Array, samples: Samples) -> float:
     """Estimate one ρ from all genes of an (n, G) matrix; NaN if the residuals say nothing of it."""
     simple = samples.design.shape[1] <= 2
     left, right = np.zeros((2, 2)), np.zeros(2)
     total, count = 0.0, 0
-    for rows, genes in progress(list(missing_patterns(~np.isnan(values)))):
+    for rows, genes in counted(list(missing_patterns(~np.isnan(values))), "Estimating rho"):
         if rows.sum() < 3:
             continue
         part = samples.take(rows)

@@ -15,7 +15,7 @@ from ..._core.linear.model import LinearModel
 from ..._core.paired.pb import PBModel
 from ..._core.paired.repeated import MIN_SUBJECTS_TO_CORRECT, Samples, estimate_rho
 from ..._limits import check_dense_samples
-from ..._messages import DataError, either, listing, progress, warn
+from ..._messages import DataError, either, listing, warn
 from ..model import Model
 from ..response import Response
 from .base import Fit, Method
@@ -52,8 +52,7 @@ def fit_pb(
         dense_products(values, LinearModel.of(np.zeros(n_samples, np.intp), 1, design[order, 1:]), pb.precision)
     )
     estimates = [
-        pb.estimate(values, rows[0], gls.estimate(rows[:, 1:], joint=False), ranks=ranks, progress=progress("Testing"))
-        for rows in contrasts
+        pb.estimate(values, rows[0], gls.estimate(rows[:, 1:], joint=False), ranks=ranks) for rows in contrasts
     ]
     n_unpaired = int(np.sum(samples.sizes == 1))
     params = {
@@ -83,7 +82,7 @@ def _choose_rho(values: Array, samples: Samples, given: float | None, subject_ke
     if not n_repeated:
         warn(f"No subject in obs[{subject_key!r}] has more than one sample, so the samples count as independent.")
         return 0.0
-    rho = estimate_rho(values, samples, progress("Estimating rho")) if given is None else float(given)
+    rho = estimate_rho(values, samples) if given is None else float(given)
     if np.isnan(rho):
         warn(
             f"rho cannot be estimated, and is taken as 0: the model's terms already tell the subjects of "
