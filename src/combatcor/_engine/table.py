@@ -14,7 +14,7 @@ from .._core.tiles import scatter, take_genes
 from .._design.hypothesis import Combination, members
 from .._matrix.access import Matrix
 from .._matrix.passes import read_moments
-from .._store.results import LAST_COLUMNS
+from .._store.results import LAST_COLUMNS, as_categories
 from .methods import Fit
 from .model import Model
 from .response import Response
@@ -57,14 +57,14 @@ def result_table(
         return pd.Categorical.from_codes(codes, levels).repeat(len(names))
 
     shrunken = statistics.pop("logfoldchanges_shrunk")
-    columns = {"group": repeated("group"), "names": names.to_numpy(dtype=object)[order]}
+    columns = {"group": repeated("group"), "names": as_categories(names)[order]}
     columns |= {name: values.ravel() for name, values in statistics.items()} | {"means": means[order]}
     if sides is not None:
         columns["reference"] = repeated("reference")
     if comparisons[0].within:
         columns["within"] = repeated("within")
     if symbols is not None:
-        columns["symbol"] = symbols[order]
+        columns["symbol"] = as_categories(symbols)[order]
     for name, values in fit.columns.items():
         columns[name] = scatter(values, fit.genes, 0).astype(values.dtype)[order]
     if sides is not None:

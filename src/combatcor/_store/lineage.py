@@ -7,6 +7,7 @@ import zlib
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from anndata import AnnData
 
@@ -14,10 +15,9 @@ from .slots import keys_of, kind_of, order_of, read_entry
 
 
 def table_stamp(table: pd.DataFrame, call: str = "") -> str:
-    numbers = table[["pvals", "logfoldchanges"]]
     stamp = zlib.crc32(call.encode())
-    for _, column in numbers.items():
-        stamp = zlib.crc32(column.to_numpy().tobytes(), stamp)
+    for name in ("pvals", "logfoldchanges"):
+        stamp = zlib.crc32(np.ascontiguousarray(table[name].to_numpy()).data, stamp)
     return f"{stamp:08x}"
 
 

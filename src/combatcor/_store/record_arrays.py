@@ -1,4 +1,4 @@
-"""Record arrays with a field per comparison, which can be saved however many comparisons there are.
+"""scanpy's record arrays, with a field per comparison, which can be saved however many comparisons there are.
 
 HDF5 keeps the description of a record in one message of 64 kB, which holds 600 to 1,000 fields. A wider array stays a
 record array in memory and in zarr, as scanpy wants it, and goes into h5ad as a mapping from field to values.
@@ -9,11 +9,54 @@ from functools import cache
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from .._core.arrays import Array
+from .._core.tiles import slices
 
 #: In HDF5's file format: the largest message, less its own header; and what describes a field, beside its name.
 _MESSAGE_BYTES, _FIELD_BYTES = 2**16 - 16, 52
+_NUMBERS = ("scores", "logfoldchanges", "pvals", "pvals_adj")
+#: Fields lie side by side, so one alone is slow to fill. This many fill whole lines of the cache.
+_FIELDS_AT_ONCE = 16
+
+
+def ranked_records(table: pd.DataFrame, names: pd.Categorical, fields: Mapping[str, slice]) -> dict[str, Any]:
+    """Rank the tested genes in each field's rows by falling score, as scanpy does."""
+    numbers, spans = {column: table[column].to_numpy() for column in _NUMBERS}, list(fields.values())
+    ranks = [_ranks(numbers["scores"][rows], numbers["pvals"][rows]) for rows in spans]
+    longest = max((names.codes[rows][order] for rows, order in zip(spans, ranks, strict=True)), key=len)
+
+    labels = np.append(names.categories.to_numpy(dtype=object), np.nan)  # the last is for the code -1
+    arrays = {"names": np.zeros(len(longest), [(field, object) for field in fields])}
+    for field, rows, order in zip(fields, spans, ranks, strict=True):
+        arrays["names"][field] = labels[_filled_up(names.codes[rows][order], longest)]
+    for column, values in numbers.items():
+        grid = np.empty((len(longest), len(fields)))
+        for some in slices(len(fields), _FIELDS_AT_ONCE):
+            block = np.full((len(spans[some]), len(longest)), np.nan)
+            for line, rows, order in zip(block, spans[some], ranks[some], strict=True):
+                line[: len(order)] = values[rows].take(order)
+            grid[:, some] = block.T
+        arrays[column] = grid.view([(field, grid.dtype) for field in fields])[:, 0]
+    return {column: savable(array.view(np.recarray)) for column, array in arrays.items()}
+
+
+def _ranks(scores: Array, pvals: Array) -> Array:
+    tested = np.flatnonzero(~np.isnan(pvals))
+    falling = -scores[tested]
+    order = np.argsort(falling)
+    if not (falling[order[1:]] > falling[order[:-1]]).all():  # ties keep their order, which takes a slower sort
+        order = np.argsort(falling, kind="stable")
+    return tested[order].astype(np.min_scalar_type(len(scores)))
+
+
+def _filled_up(genes: Array, longest: Array) -> Array:
+    """The fields share one length, so a shorter one goes on with genes that it lacks."""
+    if len(genes) == len(longest):
+        return genes
+    known = np.concatenate([genes, longest[~np.isin(longest, genes)]])[: len(longest)]
+    return np.concatenate([known, longest[len(known) :]])
 
 
 class WideRecords(np.recarray):

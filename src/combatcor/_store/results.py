@@ -8,14 +8,16 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import union_categoricals
 
-from .._core.arrays import Array
 from .._design.hypothesis import NO_LEVEL
 from .._limits import check_memory
 from .._messages import option
-from .record_arrays import savable
+from .record_arrays import ranked_records
 from .slots import new_entry
 
-_SCANPY_COLUMNS = ("names", "scores", "logfoldchanges", "pvals", "pvals_adj")
+_GENE_COLUMNS = ("names", "symbol")
+#: A longer table keeps those columns as categories: from a file, each row would get a string of its own.
+#: A shorter one keeps them as text, on which programs that read ``uns`` may rely.
+_MOST_ROWS_OF_TEXT = 5_000_000
 #: A gene in a comparison: its estimate and test (40), its row of the table (132), scanpy's arrays (48) and
 #: working copies.
 _BYTES_PER_ROW = 252
@@ -33,28 +35,62 @@ def check_table_fits(n_comparisons: int, n_genes: int, *, counts: bool = False) 
     )
 
 
+def as_categories(labels: Any) -> pd.Categorical:
+    """Give genes' names or symbols as codes, which are quick to repeat for each comparison."""
+    if isinstance(labels.dtype, pd.CategoricalDtype):
+        return pd.Categorical(labels)
+    codes, levels = pd.factorize(np.asarray(labels, dtype=object))
+    return pd.Categorical.from_codes(codes, pd.Index(levels, dtype=object), validate=False)
+
+
+def with_text(table: pd.DataFrame) -> pd.DataFrame:
+    """Give a table whose genes are named by plain text. It shares the other columns."""
+    coded = [name for name in _GENE_COLUMNS if name in table and table[name].dtype == "category"]
+    return _replaced(table, {name: np.asarray(table[name].array, dtype=object) for name in coded})
+
+
+def _as_stored(table: pd.DataFrame) -> pd.DataFrame:
+    if len(table) <= _MOST_ROWS_OF_TEXT:
+        return with_text(table)
+    coded = {name: as_categories(table[name]) for name in _GENE_COLUMNS if name in table}
+    # In this order, they sort as text does.
+    return _replaced(table, {name: c.reorder_categories(sorted(c.categories, key=str)) for name, c in coded.items()})
+
+
+def _replaced(table: pd.DataFrame, columns: Mapping[str, Any]) -> pd.DataFrame:
+    return pd.DataFrame({**dict(table.items()), **columns}, table.index, copy=False) if columns else table
+
+
 def join_tables(tables: Mapping[str, pd.DataFrame], by_cell_type: bool) -> pd.DataFrame:
+    """Put tables end to end. They are used up column by column, so that the rows are never held twice."""
     parts, columns = list(tables.values()), dict[str, Any]()
     names = dict.fromkeys(name for part in parts for name in part.columns)
     for name in sorted(names, key=lambda name: name in LAST_COLUMNS):
-        if name in ("group", "reference", "within"):
-            labels = [part[name].array if name in part else pd.Categorical([""]).repeat(len(part)) for part in parts]
-            columns[name] = union_categoricals(labels)
+        if name in ("group", "reference", "within", *_GENE_COLUMNS):
+            labels = [part.pop(name) if name in part else pd.Categorical([""]).repeat(len(part)) for part in parts]
+            columns[name] = union_categoricals(list(map(as_categories, labels)))
         else:
-            pieces = [part[name] if name in part else pd.Series(np.nan, part.index) for part in parts]
-            columns[name] = pd.concat(pieces, ignore_index=True)
+            pieces = [part.pop(name).to_numpy() if name in part else np.full(len(part), np.nan) for part in parts]
+            columns[name] = np.concatenate(pieces) if len(pieces) > 1 else pieces[0]
         if name == "means" and by_cell_type:
             cell_types = pd.Categorical(list(tables), list(tables))
             columns["cell_type"] = cell_types.repeat([len(part) for part in parts])
     return pd.DataFrame(columns, copy=False)
 
 
-def comparisons_of(table: pd.DataFrame) -> list[tuple[dict[str, str], Array]]:
-    """Give the labels of each comparison in a table, and the positions of its rows."""
-    by = [name for name in ("cell_type", "group", "reference", "within") if name in table]
-    codes = np.column_stack([table[name].cat.codes.to_numpy() for name in by])
-    bounds = [0, *(np.flatnonzero((codes[1:] != codes[:-1]).any(axis=1)) + 1), len(table)]
-    return [({name: table[name].iat[start] for name in by}, np.arange(start, stop)) for start, stop in pairwise(bounds)]
+def comparisons_of(table: pd.DataFrame) -> list[tuple[dict[str, str], slice]]:
+    """Give the labels of each comparison in a table, and its rows."""
+    by = {name: table[name].array for name in ("cell_type", "group", "reference", "within") if name in table}
+    is_first = np.zeros(len(table), dtype=bool)
+    is_first[:1] = True
+    for column in by.values():
+        is_first[1:] |= column.codes[1:] != column.codes[:-1]
+    starts = np.flatnonzero(is_first).tolist()
+    labels = zip(*(column[starts].tolist() for column in by.values()), strict=True)
+    return [
+        (dict(zip(by, words, strict=True)), slice(*bounds))
+        for words, bounds in zip(labels, pairwise([*starts, len(table)]), strict=True)
+    ]
 
 
 def comparison_title(labels: Mapping[str, str], params: Mapping[str, Any]) -> str:
@@ -76,34 +112,19 @@ def comparison_title(labels: Mapping[str, str], params: Mapping[str, Any]) -> st
 
 def result_entry(table: pd.DataFrame, params: Mapping[str, Any], **details: Any) -> dict[str, Any]:
     params = {"use_raw": False, **params, "corr_method": "benjamini-hochberg"}
-    return new_entry("test", params=params, table=table, **_record_arrays(table, bool(params.get("joint"))), **details)
+    arrays = ranked_records(table, as_categories(table["names"]), _fields(table, bool(params.get("joint"))))
+    return new_entry("test", params=params, table=_as_stored(table), **arrays, **details)
 
 
-def _record_arrays(table: pd.DataFrame, joint: bool) -> dict[str, Any]:
-    """Rank the tested genes of each group by falling score, as scanpy does."""
-    values = {column: table[column].to_numpy(dtype=object if column == "names" else None) for column in _SCANPY_COLUMNS}
+def _fields(table: pd.DataFrame, joint: bool) -> dict[str, slice]:
+    """Give each comparison's rows, under its name as one of scanpy's groups."""
     several = not joint and "reference" in table and len(table["reference"].cat.categories) > 1
-    ranked = {}
+    fields: dict[str, slice] = {}
     for labels, rows in comparisons_of(table):
-        tested = rows[~np.isnan(values["pvals"][rows])].astype(np.min_scalar_type(len(table)))
         group = f"{labels['group']} vs {labels['reference']}" if several else labels["group"]
         field = " | ".join(filter(None, [labels.get("cell_type"), group, labels.get("within")]))
         field = field.replace(":", ";")  # zarr refuses colons
-        while field in ranked:
+        while field in fields:
             field += "'"
-        ranked[field] = tested[np.argsort(-values["scores"][tested], kind="stable")]
-    longest = max(ranked.values(), key=len)
-    arrays = {
-        column: np.recarray(len(longest), [(field, numbers.dtype) for field in ranked])
-        for column, numbers in values.items()
-    }
-    for field, rows in ranked.items():
-        for column, array in arrays.items():
-            if len(rows) < len(longest):
-                array[field] = values[column][longest] if column == "names" else np.nan
-            array[field][: len(rows)] = values[column][rows]
-        if len(rows) < len(longest):  # the fields share one length, so fill up with genes this group lacks
-            spare = values["names"][longest][~pd.Index(values["names"][longest]).isin(values["names"][rows])]
-            spare = spare[: len(longest) - len(rows)]
-            arrays["names"][field][len(rows) : len(rows) + len(spare)] = spare
-    return {column: savable(array) for column, array in arrays.items()}
+        fields[field] = rows
+    return fields

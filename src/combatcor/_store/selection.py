@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._design.columns import Column
+from .results import with_text
 
 
 def select_comparisons(
@@ -36,7 +37,7 @@ def select_comparisons(
             kept &= table[name].isin(chosen).to_numpy()
         else:  # a single step has one reference, and no column for it
             _find(wanted, (str(params["reference"]),) if name == "reference" else (), f"`{name}`")
-    return table[kept].reset_index(drop=True)
+    return with_text(table[kept].reset_index(drop=True))
 
 
 def _find(wanted: Any, levels: tuple[str, ...], what: str) -> list[str]:

@@ -79,7 +79,7 @@ def forest(
             f"{len(comparisons):,} comparisons are too many for one plot. "
             f"Choose up to {_MOST_ROWS}, with `group`, `reference`, `within` or `cell_type`."
         )
-    rows = _rows_of(gene, table, [positions[0] for _, positions in comparisons])
+    rows = _rows_of(gene, table, [span.start for _, span in comparisons])
     shared, names = tell_apart([labels for labels, _ in comparisons], params)
     ending = f" against {comparisons[0][0].get('reference', params['reference'])}"
     if max(map(len, names)) > _LONGEST_NAME and all(name.endswith(ending) for name in names):

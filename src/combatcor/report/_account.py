@@ -5,7 +5,6 @@ from typing import Any
 
 import pandas as pd
 
-from .._core.arrays import Array
 from .._design.hypothesis import Comparison
 from .._store.log_base import name_of
 from .._store.results import comparisons_of
@@ -45,7 +44,7 @@ def sides(comparison: Comparison) -> str:
 
 def comparisons_in(
     table: pd.DataFrame, records: Sequence[StudyRecord]
-) -> Iterator[tuple[dict[str, str], Array, StudyRecord, Comparison]]:
+) -> Iterator[tuple[dict[str, str], slice, StudyRecord, Comparison]]:
     """Give each comparison in a table: its labels and rows, and its study and itself in the record."""
     known = {
         (record.cell_type, comparison.group, comparison.reference, comparison.within): (record, comparison)
