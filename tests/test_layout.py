@@ -24,7 +24,8 @@ PUBLIC = {
 #: A layer may import those before it.
 LAYERS = [
     {"__version__", "_core"},
-    {"_messages", "_limits"},
+    {"_bars"},
+    {"_messages", "_limits", "_calls"},
     {"_design", "_matrix"},
     {"_store"},
     {"_engine"},

@@ -1,4 +1,4 @@
-"""Errors, warnings, logs and progress bars, worded in one place."""
+"""Errors, warnings and logs, worded in one place."""
 
 import difflib
 import inspect
@@ -7,20 +7,28 @@ import re
 import shlex
 import warnings
 from collections import Counter
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence, Sized
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import partial
 from typing import Any
 
-from tqdm import tqdm
-
-from ._core.tiles import in_worker
+from ._bars import make_way
+from ._core.progress import counted
 
 logger = logging.getLogger("combatcor")
 
 _INTERNAL = ("combatcor", "contextlib")  # the latter wraps decorated functions
 #: The parts of a message that differ from case to case: a list of quoted names, or a number.
 _PARTICULARS = re.compile(r"(?<!\w)'[^']*'(, '[^']*')*( and [\d,]+ more)?|\d+([.,]\d+)*")
+
+
+def _before_logging(_: logging.LogRecord) -> bool:
+    make_way()
+    return True
+
+
+logger.addFilter(_before_logging)
 
 
 class AnalysisWarning(UserWarning):
@@ -90,6 +98,7 @@ def warn(message: str) -> None:
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in _INTERNAL:
         frame, level = frame.f_back, level + 1
+    make_way()
     warnings.warn(message, AnalysisWarning, stacklevel=level)
 
 
@@ -141,12 +150,6 @@ def check_number(argument: str, value: Any, *, allow_zero: bool = False) -> floa
     return float(value)
 
 
-def progress(description: str, delay: float = 2.0) -> Callable[[Iterable[Any]], Iterable[Any]]:
-    """Make a loop wrapper whose bar appears only on a terminal, and once the loop has run for ``delay`` seconds."""
-
-    def wrap(items: Iterable[Any]) -> Iterable[Any]:
-        if in_worker() or (isinstance(items, Sized) and len(items) < 2):  # one step has no progress to show
-            return items
-        return tqdm(items, desc=description, delay=delay, leave=False, disable=None)
-
-    return wrap
+def progress(description: str) -> Callable[[Iterable[Any]], Iterable[Any]]:
+    """Make a loop wrapper that counts under this name."""
+    return partial(counted, name=description)

@@ -7,6 +7,7 @@ from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
+from time import monotonic
 from typing import TypeVar
 
 T = TypeVar("T")
@@ -14,13 +15,18 @@ T = TypeVar("T")
 
 @dataclass(eq=False)
 class Step:
-    """Some work that has begun. A loop has a ``total``, and one that runs in threads has a lane for each."""
+    """Some work that has begun. A loop has a ``total``, which is 0 if unknown, and a lane for each of its threads."""
 
     name: str = ""
-    total: int = 0
+    total: int | None = None
     done: int = 0
+    started: float = field(default_factory=monotonic)
     lanes: list[Lane] = field(default_factory=list)
     cancelled: bool = False
+
+    @property
+    def has_bar(self) -> bool:
+        return (self.total or 0) > 1
 
 
 @dataclass(eq=False)
@@ -47,6 +53,7 @@ current_lane: ContextVar[Lane | None] = ContextVar("lane", default=None)
 
 @contextmanager
 def within(step: Step) -> Iterator[Lane]:
+    """Put a step on this thread's lane while it runs."""
     lane = current_lane.get() or Lane()
     lane.stop_if_cancelled()
     lane.steps.append(step)
@@ -54,6 +61,14 @@ def within(step: Step) -> Iterator[Lane]:
         yield lane
     finally:
         lane.steps.remove(step)
+
+
+def announce(name: str) -> None:
+    """Say what the innermost step goes on to do. A worker whose results are no longer wanted stops here."""
+    if (lane := current_lane.get()) is not None:
+        lane.stop_if_cancelled()
+        for step in [step for step in lane.steps if step.total is None][-1:]:
+            step.name = name
 
 
 def counted(items: Iterable[T], name: str = "") -> Iterator[T]:

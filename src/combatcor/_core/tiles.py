@@ -154,10 +154,11 @@ def thread_map(function: Callable[[T], R], items: Sequence[T], name: str = "") -
     def work(item: T) -> R:
         current_lane.set(lane := Lane(parent=loop))
         loop.lanes.append(lane)
-        result = as_worker(function, item)
-        loop.lanes.remove(lane)
-        loop.done += 1
-        return result
+        try:
+            return as_worker(function, item)
+        finally:
+            loop.lanes.remove(lane)
+            loop.done += 1
 
     with within(loop):
         try:

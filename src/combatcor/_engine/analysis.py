@@ -6,7 +6,9 @@ touches the AnnData. ``tl.pseudobulk_de`` does the same for each cell type.
 
 from __future__ import annotations
 
+from .._calls import watched
 from .._core.inference import run_test
+from .._core.progress import announce, counted
 from .._matrix.jobs import one_blas_thread
 from .adjusted import adjusted_values, batch_adjustment
 from .build import build_model
@@ -23,6 +25,7 @@ from .request import Request
 from .table import result_table, side_means
 
 
+@watched("Building the model")
 @one_blas_thread()
 def analyse(data: Input, request: Request, model: Model | None = None) -> Result:
     """Analyse a study. A cell type brings its ``model``, which must ask what the other cell types' do."""
@@ -32,14 +35,17 @@ def analyse(data: Input, request: Request, model: Model | None = None) -> Result
     model = model or build_model(data, request)
 
     # 2. Filter: the genes with counts enough to be tested.
+    announce("Filtering genes")
     data = filter_genes(data, model, method, request.min_count)
 
     # 3. Normalise: the response, which is values and weights. For counts they come from one fit of the count model.
+    announce("Normalising")
     response = normalise(data, model, method)
 
     # 4. Hidden factors join the design. The sizes of the libraries, and so the response, depend on that.
     hidden, calls_without_hidden = None, None
     if request.hidden_factors is not None:
+        announce("Finding hidden factors")
         hidden = find_hidden_factors(model, response, request.n_hidden, data.tested_controls)
     if hidden is not None and len(hidden.shares):
         calls_without_hidden = count_calls_aside(model, method, response, threshold)
@@ -49,25 +55,31 @@ def analyse(data: Input, request: Request, model: Model | None = None) -> Result
 
     # 5. Correct: only for the published methods that test values from which the batches were removed.
     if method.correction:
+        announce("Removing batch effects")
         response = response.corrected(model, default_options(model.design, method.correction))
 
     # 6. Estimate: one fit of each gene gives every comparison an effect, its standard error and its df.
+    announce("Fitting genes")
     fit = method.fit(model, response)
 
     # 7. Test: p-values follow from the estimates alone, as the table's intervals and shrunken effects do.
-    tests = [run_test(estimate, threshold) for estimate in fit.estimates]
+    announce("Testing")
+    tests = [run_test(estimate, threshold) for estimate in counted(fit.estimates)]
     params = describe_fit(model, method, response, fit, tests, data.log2_factor)
     if hidden is not None:
         params |= describe_hidden(hidden, tests, calls_without_hidden, with_controls=data.controls is not None)
 
     # 8. Check: what the samples' residuals say against the model.
+    announce("Checking the model")
     study = open_study(model, method, response, fit.subsample)
     findings = examine(study, data.sheet.obs, data.libraries, params)
     warn_of_findings(findings)
 
     # 9. Report: the values without their batch effects, for plots; the table; and the record of what was done.
+    announce("Adjusting values")
     adjustment = batch_adjustment(response)
     adjusted = adjusted_values(data, model, method, response, adjustment)
     means = side_means(model, adjusted, data.var.index, data.tested_genes)
+    announce("Making the table")
     table = result_table(model, response, fit, tests, data.log2_factor, symbols=data.tested_symbols, sides=means)
     return Result(table, adjusted, study_record(data, study, adjustment, findings, params), fit.sigma)

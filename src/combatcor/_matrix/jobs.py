@@ -4,20 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import cache, reduce
+from functools import cache, partial, reduce
 from itertools import starmap
 from math import ceil
-from typing import Generic, Self, TypeVar
+from threading import RLock
+from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 from scipy import sparse
 from threadpoolctl import ThreadpoolController
 
+from .._calls import if_cut_short
 from .._core.arrays import Array
 from .._core.correction.adjustment import Adjustment
 from .._core.linear.model import LinearModel
+from .._core.progress import counted
 from .._core.tiles import THREADED, TILE, add_sums, join_genes, n_threads, slices, take_genes, thread_map
-from .._messages import progress
 from .access import Matrix, by_columns, dense
 
 T = TypeVar("T")
@@ -72,7 +74,8 @@ class Job(Generic[T]):
 def _map_parts(function: Callable[[slice, slice], T], array: Array, *, whole_columns: bool = False) -> list[list[T]]:
     """Call ``function`` on parts that suit the memory order and the threads. Give the results by strip of columns."""
     n_rows, n_columns = array.shape
-    workers = n_threads() if array.size >= THREADED else 1
+    large = array.size >= THREADED
+    workers = n_threads() if large else 1
     row_major = abs(array.strides[1]) <= abs(array.strides[0])
     n_strips, n_bands = ceil(n_columns / (_STRIP if row_major else max(TILE // n_rows, 16))), 1
     if n_strips == 1 and not whole_columns:
@@ -81,7 +84,7 @@ def _map_parts(function: Callable[[slice, slice], T], array: Array, *, whole_col
         n_strips = ceil(n_strips / workers) * workers
     bands = list(slices(n_rows, ceil(n_rows / n_bands)))
     parts = [(rows, columns) for columns in slices(n_columns, ceil(n_columns / n_strips)) for rows in bands]
-    results = thread_map(lambda part: function(*part), parts) if workers > 1 else list(starmap(function, parts))
+    results = thread_map(lambda part: function(*part), parts) if large else list(starmap(function, parts))
     return [results[strip] for strip in slices(len(results), len(bands))]
 
 
@@ -89,7 +92,7 @@ def blocks(shape: tuple[int, int], *, by_column: bool, size: int | None = None) 
     """Cut a matrix into whole rows or whole columns, by default in blocks small enough to be made dense."""
     length, other = shape[::-1] if by_column else shape
     parts = list(slices(length, (size or BLOCK) // other))
-    for part in progress("Reading")(parts):
+    for part in counted(parts):
         yield (slice(0, other), part) if by_column else (part, slice(0, other))
 
 
@@ -112,8 +115,37 @@ def _blas() -> ThreadpoolController:
     return ThreadpoolController()
 
 
+class _BlasLimit:
+    """The limit is the whole process's. Calls in several threads share it, and the last to end lifts it."""
+
+    def __init__(self) -> None:
+        self.lock, self.holders = RLock(), set[object]()
+        self.original: Any = None
+
+    def hold(self, holder: object) -> None:
+        with self.lock:
+            self.holders.add(holder)
+            self.original = self.original or _blas().limit()  # which only notes the limits
+            _blas().limit(limits=1, user_api="blas")
+
+    def release(self, holder: object) -> None:
+        with self.lock:
+            self.holders.discard(holder)
+            if not self.holders and self.original is not None:
+                self.original.restore_original_limits()
+                self.original = None
+
+
+_blas_limit = _BlasLimit()
+
+
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
     """Keep BLAS to one thread. Our products are small, and its idle threads spin on the cores that ours need."""
-    with _blas().limit(limits=1, user_api="blas"):
+    holder = object()
+    if_cut_short(partial(_blas_limit.release, holder))
+    try:
+        _blas_limit.hold(holder)
         yield
+    finally:
+        _blas_limit.release(holder)

@@ -1,12 +1,15 @@
 """Writing to an AnnData: all at once, at the end of a call, and never into a view's parent."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import pandas as pd
 from anndata import AnnData, ImplicitModificationWarning
 
+from .._calls import if_cut_short
+from .._core.progress import announce
 from .._matrix.access import is_lazy
 from .._messages import unknown
 from .migrations import migrated
@@ -96,31 +99,45 @@ def check_target(adata: AnnData, key: str, kind: str | None, *, copy: bool) -> N
 
 
 def store(adata: AnnData, *, copy: bool, **slots: Mapping[str, Any]) -> AnnData | None:
-    """Assign ``slots``, such as ``layers={"name": array}``. A value of None removes a stale entry.
-
-    If an assignment fails, the others are taken back.
-    """
+    """Assign ``slots``, such as ``layers={"name": array}``. A value of None removes a stale entry."""
+    announce("Storing the result")
     target = adata.copy() if copy else adata
-    if target.is_view:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ImplicitModificationWarning)
-            target.uns = dict(target.uns)  # any assignment detaches a view from its parent
-    for key, entry in slots.get("uns", {}).items():
-        if kind_of(entry):  # h5ad and zarr do not keep the order of uns
-            entry["order"] = 1 + max((order_of(other) for name, other in target.uns.items() if name != key), default=0)
-    undo: list[tuple[str, str, Any]] = []
-    try:
+    with all_or_nothing(target, frames=slots.keys() & {"obs", "var"}):
+        if target.is_view:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", ImplicitModificationWarning)
+                target.uns = dict(target.uns)  # any assignment detaches a view from its parent
+        for key, entry in slots.get("uns", {}).items():
+            if kind_of(entry):  # h5ad and zarr do not keep the order of uns
+                orders = (order_of(other) for name, other in target.uns.items() if name != key)
+                entry["order"] = 1 + max(orders, default=0)
         for slot, entries in slots.items():
             for name, value in entries.items():
-                undo.append((slot, name, getattr(target, slot).get(name)))
                 _assign(target, slot, name, value)
-    except BaseException:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # one of them, raised as an error, may be the cause
-            for step in reversed(undo):
-                _assign(target, *step)
-        raise
     return target if copy else None
+
+
+@contextmanager
+def all_or_nothing(adata: AnnData, frames: Iterable[str] = ()) -> Iterator[None]:
+    """Put an AnnData back as it was, a view as a view, if this block fails, or the rest of its call is interrupted.
+
+    The block may replace whole entries, and columns of the ``frames`` that are named. No matrix is copied.
+    """
+    copies = {id(frame): frame.copy() for frame in (getattr(adata, name) for name in frames)}
+    fields = {name: copies.get(id(value), value) for name, value in vars(adata).items()}
+    mappings = [(value, dict(value)) for value in fields.values() if isinstance(value, dict)]
+
+    def restore() -> None:
+        for mapping, entries in [(vars(adata), fields), *mappings]:
+            mapping.clear()
+            mapping.update(entries)
+
+    if_cut_short(restore)
+    try:
+        yield
+    except BaseException:
+        restore()
+        raise
 
 
 def _assign(adata: AnnData, slot: str, name: str, value: Any) -> None:

@@ -10,6 +10,8 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
+from .._bars import make_way
+
 _SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
 _tidy_steps: list[Callable[[], None]] = []
 
@@ -17,6 +19,8 @@ _tidy_steps: list[Callable[[], None]] = []
 def _stop(number: int, _: object) -> None:
     for tidy in _tidy_steps:
         tidy()
+    with suppress(RuntimeError):  # the signal came in the middle of a write
+        make_way()
     with suppress(OSError):  # the terminal may have gone
         os.write(2, f"combatcor: stopped by {signal.Signals(number).name}.\n".encode())
     os._exit(128 + number)

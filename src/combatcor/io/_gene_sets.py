@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._calls import watched
 from .._core.sets.collection import Collection, membership
 from .._design.columns import label
 from .._messages import either, listing, option, warn
@@ -23,6 +24,7 @@ GO = "go"
 _GMT = "A GMT file has a line per set: its name, a description and its genes, with tabs between them."
 
 
+@watched("Reading gene sets")
 def read_gene_sets(path: str | PathLike[str]) -> dict[str, list[str]]:
     """Read gene sets from a GMT file, such as those of Reactome, MSigDB or Enrichr.
 

@@ -13,8 +13,9 @@ from itertools import islice
 from pathlib import Path
 from typing import IO, Any
 
+from .._core.progress import counted
 from .._design.columns import label
-from .._messages import listing, option, progress, unknown, warn
+from .._messages import listing, option, unknown, warn
 from ._cells import join, used
 from ._numbers import is_number
 from ._options import NAMED
@@ -135,7 +136,7 @@ def _lines(
     tab.reset_dimensions()
     lines, widths, dated = [], [], []
     numbers: Counter[int] = Counter()  # by column: those that are shown as numbers, less those shown as dates
-    for number, row in enumerate(progress(f"Opening {where}")(tab.iter_rows()), 1):
+    for number, row in enumerate(counted(tab.iter_rows(), f"Opening {where}"), 1):
         cells = []
         for column, cell in enumerate(row):
             if cell.value is None:

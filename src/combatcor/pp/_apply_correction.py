@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 from anndata import AnnData
 
+from .._calls import watched
 from .._core.arrays import Array
 from .._core.correction.combat import pool
 from .._core.tiles import scatter, take_genes
@@ -25,6 +26,7 @@ from ._fitted_result import FittedResult
 from ._other_samples import adjust_others
 
 
+@watched("Applying the correction")
 @one_blas_thread()
 def apply_correction(
     adata: AnnData,

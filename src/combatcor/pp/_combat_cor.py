@@ -7,6 +7,7 @@ from typing import Literal
 from anndata import AnnData
 from numpy.typing import ArrayLike
 
+from .._calls import watched
 from .._core.correction.combat import CombatOptions
 from .._engine.correction import combat_options
 from .._limits import MAX_NONPARAMETRIC_GENES
@@ -15,6 +16,7 @@ from .._messages import check_option
 from ._correction import Correction, prepare
 
 
+@watched("ComBat")
 @one_blas_thread()
 def combat_cor(
     adata: AnnData,

@@ -6,6 +6,7 @@ import numpy as np
 from anndata import AnnData
 from scipy import sparse
 
+from .._calls import watched
 from .._core.arrays import Array
 from .._core.correction import combat_seq as core
 from .._design.columns import Column
@@ -23,6 +24,7 @@ from .._store.slots import check_target, store
 _MAX_LIBRARY = 1e14
 
 
+@watched("ComBat-seq")
 @one_blas_thread()
 def combat_seq(
     adata: AnnData,

@@ -14,6 +14,7 @@ from .._core.correction.combat import CombatOptions
 from .._core.correction.sigma import dense_sigma
 from .._core.linear.model import LinearModel
 from .._core.linear.moments import Moments
+from .._core.progress import announce
 from .._core.tiles import scatter, take_genes
 from .._design.columns import read_mask
 from .._design.design import Design, batch_design, build_design
@@ -64,7 +65,9 @@ class Correction:
 
     def run(self, options: CombatOptions | None, params: Mapping[str, Any]) -> AnnData | None:
         """Fit ComBat, or two-way ANOVA if there are no options for it. Write the layer, Σ and the record."""
+        announce("Reading the values")
         moments = self.read_moments()
+        announce("Estimating batch effects")
         correction = fit_correction(self.design, moments, self.genes, options)
         fitted, adjustment, combat = correction.genes, correction.adjustment, correction.combat
         pooled = None if combat is None else combat.pooled
@@ -78,6 +81,7 @@ class Correction:
             adjustment, notes = adjust_others(self.extension, adjustment, pooled, take_genes(moments, fitted), options)
             params |= notes
         adjustment = adjustment.expand(fitted)
+        announce("Adjusting values")
         layer, row_sums = passes.write_adjusted(self.matrix, design.by_batch, adjustment)
         record = Record(
             key=self.key,

@@ -2,13 +2,16 @@ from __future__ import annotations
 
 from anndata import AnnData
 
+from .._calls import watched
 from .._core.counts.cpm import expressed
 from .._design.columns import Column, read_column
 from .._engine.counts import read_counts, smallest_group
 from .._matrix.access import check_adata
 from .._messages import check_number, logger
+from .._store.slots import all_or_nothing
 
 
+@watched("Filtering genes")
 def filter_by_expr(
     adata: AnnData,
     groupby: str | None = None,
@@ -68,5 +71,6 @@ def filter_by_expr(
     logger.info("Kept %d of %d genes.", keep.sum(), len(keep))
     if copy:
         return adata[:, keep].copy()
-    AnnData.__init__(adata, adata[:, keep].copy())  # the public way to subset an object in place
+    with all_or_nothing(adata):
+        AnnData.__init__(adata, adata[:, keep].copy())  # the public way to subset an object in place
     return None

@@ -7,6 +7,7 @@ import numpy as np
 from anndata import AnnData
 from numpy.typing import ArrayLike
 
+from .._calls import watched
 from .._design.formula import as_names, as_stored, join_covariates
 from .._design.hypothesis import Hypothesis
 from .._engine.build import build_model
@@ -20,6 +21,7 @@ from .._messages import collected_warnings
 from .._store.slots import check_target, new_entry, store
 
 
+@watched("Finding hidden factors")
 def hidden_factors(
     adata: AnnData,
     groupby: str | Sequence[str],

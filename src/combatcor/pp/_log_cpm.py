@@ -4,6 +4,7 @@ from typing import Literal
 
 from anndata import AnnData
 
+from .._calls import watched
 from .._core.counts import cpm as core
 from .._engine.counts import library_table, read_counts
 from .._matrix.access import check_adata, get_matrix
@@ -12,6 +13,7 @@ from .._store.adjusted_counts import warn_if_adjusted_counts
 from .._store.slots import check_target, store
 
 
+@watched("Normalising")
 def log_cpm(
     adata: AnnData,
     *,

@@ -4,11 +4,13 @@ from collections.abc import Sequence
 
 from anndata import AnnData
 
+from .._calls import watched
 from .._engine.pseudobulk.aggregation import aggregate
 from .._matrix.access import get_matrix, source_of
 from .._store.adjusted_counts import warn_if_adjusted_counts
 
 
+@watched("Summing cells")
 def pseudobulk(
     adata: AnnData,
     sample_key: str | Sequence[str],

@@ -5,11 +5,13 @@ from collections.abc import Mapping, Sequence
 from anndata import AnnData
 from numpy.typing import ArrayLike
 
+from .._calls import watched
 from .._design.formula import as_names
 from .._matrix.jobs import one_blas_thread
 from ._correction import prepare
 
 
+@watched("Removing batch effects")
 @one_blas_thread()
 def remove_batch_effect(
     adata: AnnData,

@@ -5,6 +5,7 @@ from typing import Literal
 
 from anndata import AnnData
 
+from .._calls import watched
 from .._core.counts.voom import too_sparse, voom_weights
 from .._design.design import build_design
 from .._engine.counts import library_table, read_counts
@@ -16,6 +17,7 @@ from .._store.slots import check_target, store
 _MIN_GENES = 10
 
 
+@watched("voom")
 def voom(
     adata: AnnData,
     covariates: str | Sequence[str],

@@ -1,8 +1,5 @@
 """Cell types that differ in what they have, and what the console says of them."""
 
-import io
-import sys
-
 import anndata as ad
 import numpy as np
 import pandas as pd
@@ -119,17 +116,6 @@ def test_the_tables_of_all_cell_types_must_fit_together(monkeypatch):
     monkeypatch.setattr(_limits, "available_memory", lambda: 5 * 10**8)
     with refused(adata, "6 comparisons of 100 genes would need"):
         cc.tl.pseudobulk_de(adata, "group", **KEYS)
-
-
-@pytest.mark.parametrize(("terminal", "steps", "shown"), [(True, 2, True), (False, 2, False), (True, 1, False)])
-def test_a_bar_needs_a_terminal_and_several_steps(terminal, steps, shown, monkeypatch):
-    class Stream(io.StringIO):
-        def isatty(self):
-            return terminal
-
-    monkeypatch.setattr(sys, "stderr", stream := Stream())
-    assert list(_messages.progress("Cell types", delay=0)(range(steps))) == list(range(steps))
-    assert bool(stream.getvalue()) == shown
 
 
 def test_the_samples_of_one_cell_type_have_a_report(tmp_path):

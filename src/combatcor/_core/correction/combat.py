@@ -7,6 +7,7 @@ import numpy as np
 from ..arrays import PERFECT_FIT, Array
 from ..linear.equations import MomentFit, within_batches
 from ..linear.moments import Moments
+from ..progress import counted
 from . import empirical_bayes
 from .adjustment import Adjustment
 
@@ -58,7 +59,7 @@ def fit_combat(moments: Moments, sizes: Array, options: CombatOptions) -> Combat
 
     gamma, delta2 = np.zeros_like(squares), np.ones_like(squares)
     priors, converged = np.empty((len(sizes), 4)), True
-    for b in range(len(sizes)):
+    for b in counted(range(len(sizes)), "Shrinking batches"):
         batch = empirical_bayes.BatchEstimates(moments.count[b], gamma_hat[b], squares[b], delta2_hat[b])
         priors[b] = empirical_bayes.hyperparameters(batch)
         if b != options.reference:

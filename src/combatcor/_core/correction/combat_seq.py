@@ -6,7 +6,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..linear.model import LinearModel
-from ..progress import counted
+from ..progress import announce, counted
 from ..tiles import map_genes, scatter
 from .dispersion import batch_dispersions, tile_width
 from .negative_binomial import NegativeBinomial
@@ -63,6 +63,7 @@ def combat_seq(counts: Array, linear: LinearModel, genes: Array, reference: int 
         n_bounded[tile] = np.bincount(columns[matched > bound], minlength=y.shape[1])
         return gamma, finite
 
+    announce("Adjusting counts")
     width = tile_width(*linear.columns.shape)
     gamma, finite = map_genes(adjust, positions, dispersion, width=width)
     adjusted = genes.copy()

@@ -11,11 +11,12 @@ from ..._core.arrays import Array
 from ..._core.inference import run_test
 from ..._core.linear.equations import within_batches
 from ..._core.linear.model import zero_missing
+from ..._core.progress import counted
 from ..._core.simulation.study_model import StudyModel, study_model
 from ..._core.tiles import take_genes
 from ..._limits import check_memory
 from ..._matrix.values import Values
-from ..._messages import DataError, collected_warnings, progress
+from ..._messages import DataError, collected_warnings
 from ..correction import CorrectionOptions, default_options, sigma_core_of
 from ..methods import METHODS, Fit, Method
 from ..model import Model
@@ -147,7 +148,7 @@ def error_rates(
     if options is not None:
         options = replace(options, zeta=options.zeta * options.n_samples / n_samples, n_samples=n_samples)
     with collected_warnings():  # they would be about simulated data
-        for method in progress("Simulating")(_rivals(simulation.model, simulation.method)):
+        for method in counted(_rivals(simulation.model, simulation.method), "Simulating methods"):
             if method.correction == "combat" and options is None and simulation.model.design.n_nuisance:
                 continue
             try:

@@ -9,14 +9,16 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from ..._calls import watched
 from ..._core.arrays import Array
 from ..._core.correction.anova import inflation_matrix
 from ..._core.linear.equations import within_batches
 from ..._core.linear.gls import naive_fit
 from ..._core.linear.moments import design_moments
+from ..._core.progress import counted
 from ..._design.columns import Column, cross_table
 from ..._matrix.jobs import one_blas_thread
-from ..._messages import DataError, progress
+from ..._messages import DataError
 from ..._store.lineage import derived_from
 from ..._store.slots import read_entry
 from ..._store.studies import StoredStudy, findings_entry, in_order, read_studies, undiagnosed
@@ -87,6 +89,7 @@ def _inflation(model: Model) -> Array:
     return np.sort(np.linalg.eigvals(matrix[..., 0]).real)[::-1].copy()
 
 
+@watched("Diagnosing")
 def diagnose_stored(stored: StoredStudy, n_genes: int, rng: Any) -> dict[str, Any]:
     (model, method), rho = reopen_model(stored.record), float(np.nan_to_num(stored.record.params.get("rho") or 0))
     response = _response_to_diagnose(stored, model)
@@ -108,6 +111,7 @@ def _response_to_diagnose(stored: StoredStudy, model: Model) -> Response:
     return reopen_response(stored, model, DEFAULT, genes, complete_counts=True)[0]
 
 
+@watched("Diagnosing")
 def diagnoses_of(adata: AnnData, key: str) -> dict[str, Mapping[str, Any] | str]:
     """Give a result's diagnosis by cell type, or under "": a stored one, a new one, or why there is none."""
     if names := derived_from(adata, key, "diagnosis"):
@@ -115,7 +119,7 @@ def diagnoses_of(adata: AnnData, key: str) -> dict[str, Mapping[str, Any] | str]
         parts = in_order(entry["cell_types"]) if "cell_types" in entry else [entry]
         return {str(part.get("cell_type", "")): part for part in parts} | undiagnosed(entry)
     studies, diagnoses = read_studies(adata, key), dict[str, Mapping[str, Any] | str]()
-    for stored in progress("Diagnosing")(studies):
+    for stored in counted(studies, "Diagnosing"):
         try:
             diagnoses[stored.record.cell_type] = diagnose_stored(stored, quick_size(stored, len(studies)), 0)
         except ValueError as error:

@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..._calls import watched
+from ..._core.progress import counted
 from ..._core.sets.collection import Collection
 from ..._matrix.jobs import one_blas_thread
-from ..._messages import DataError, listing, logger, option, progress, warn
+from ..._messages import DataError, listing, logger, option, warn
 from ..._store.gene_sets import sets_entry
 from ..._store.results import comparison_title, comparisons_of
 from ..._store.studies import StoredStudy
@@ -21,6 +23,7 @@ from .testing import Sets, check_study, test_sets
 _FEW_MATCH = 0.1
 
 
+@watched("Testing gene sets")
 @one_blas_thread()
 def analyse_sets(
     studies: Sequence[StoredStudy], gene_table: pd.DataFrame, collection: Collection, min_size: int, max_size: int
@@ -56,10 +59,10 @@ def _test_comparisons(
     studies: Sequence[StoredStudy], gene_table: pd.DataFrame, sets: Sets, matching: str
 ) -> pd.DataFrame:
     remaining, parts, lacking = iter(comparisons_of(gene_table)), [], []
-    for stored in progress("Gene sets")(studies):
+    for stored in counted(studies, "Gene sets by cell type"):
         comparisons = [next(remaining) for _ in stored.record.hypothesis.comparisons]
         tables = test_sets(stored, (gene_table.iloc[rows] for _, rows in comparisons), sets)
-        for (labels, _), part in zip(comparisons, tables, strict=True):
+        for (labels, _), part in zip(counted(comparisons, "Gene sets by comparison"), tables, strict=True):
             if len(part):
                 parts.append(part.assign(**labels)[["set", *labels, *part.columns[1:]]])
             else:
