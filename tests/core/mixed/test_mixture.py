@@ -29,9 +29,9 @@ def simulate(n_genes, seed=0):
 
 def run(y, weights, contrasts=EACH, design=DESIGN, subject=SUBJECT, joint=False, scale=None):
     model = MixedModel.of(design, [subject], contrasts, scale)
-    ratios = grid.ratio_grid(model)
-    profile = grid.fit_profile(model, ratios, *zero_weighted(y, weights), joint=joint)
-    learnt = prior.fit_ratio_prior(ratios, profile)
+    fits = grid.Grid.of(model, design, contrasts, joint=joint)
+    profile = fits.fit(*zero_weighted(y, weights))
+    learnt = prior.fit_ratio_prior(fits.ratios, profile)
     estimates, rho, converged = mixture.posterior_estimates(model, learnt, profile, joint=joint)
     return SimpleNamespace(outcomes=[*map(with_test, estimates)], prior=learnt, rho=rho, converged=converged)
 
@@ -158,11 +158,10 @@ def test_order_and_units_do_not_matter():
 def test_blocks_join_to_the_whole():
     y, w = simulate(40)
     y[2, ::3] = np.nan
-    model = MixedModel.of(DESIGN, [SUBJECT], EACH)
-    ratios = grid.ratio_grid(model)
-    whole = grid.fit_profile(model, ratios, *zero_weighted(y, w[:, 0]))
+    fits = grid.Grid.of(MixedModel.of(DESIGN, [SUBJECT], EACH), DESIGN, EACH)
+    whole = fits.fit(*zero_weighted(y, w[:, 0]))
     parts = (zero_weighted(y[:, part], w[:, 0]) for part in (slice(1), slice(1, 40)))
-    joined = join_genes([grid.fit_profile(model, ratios, *part) for part in parts])
+    joined = join_genes([fits.fit(*part) for part in parts])
     for name, values in vars(whole).items():
         assert_allclose(getattr(joined, name), values, atol=1e-9)
 

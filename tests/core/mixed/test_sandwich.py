@@ -32,7 +32,7 @@ FIELDS = ["squares", "df", "shares", "variance", "variance_df"]
 def test_agrees_with_the_textbook_version(chain, tested):
     ratios, rows = np.random.default_rng(1).uniform(0.1, 4, (len(chain), GENES)), np.eye(5)[tested]
     scale = np.where(DONOR % 3 == 1, 1.5, 1)
-    ((ours, counts),) = Clusters(DESIGN, [rows], chain, scale, len(tested) > 1).compare(*FILLED, ratios, NOISE)
+    ((ours, counts),) = Clusters.of(DESIGN, [rows], chain, scale, joint=len(tested) > 1).compare(*FILLED, ratios, NOISE)
     influence, shares, estimate = np.zeros((N, GENES)), np.zeros((N, GENES)), np.zeros(GENES)
     for gene, y in enumerate(VALUES.T):
         seen = ~np.isnan(y)
@@ -61,8 +61,8 @@ def test_absorbed_subjects_are_as_their_columns(tested):
         NOISE.pseudocount_share,
         np.outer(DONOR + LATE == 5, [0, 0, 1] * 2) > 0,
     )
-    whole = Clusters(design, [rows], [DONOR], np.ones(N), len(tested) > 1)
-    first, second = (own.compare(*FILLED, np.zeros((1, GENES)), noise)[0] for own in (whole, whole.absorbing()))
+    both = (Clusters.of(design, [rows], [DONOR], np.ones(N), joint=len(tested) > 1, fixed=f) for f in (False, True))
+    first, second = (own.compare(*FILLED, np.zeros((1, GENES)), noise)[0] for own in both)
     loud = ~noise.in_zero_group.any(axis=0)
     for name in FIELDS:
         assert_allclose(getattr(first[0], name)[..., loud], getattr(second[0], name)[..., loud], atol=1e-9)
@@ -82,7 +82,7 @@ def test_an_independent_sample_is_a_subject_of_one_sample(tested):
     values, weights = zero_missing(VALUES, WEIGHTS / np.nanmean(WEIGHTS + 0 * VALUES, axis=0))
     linear = LinearModel.of(np.zeros(N, int), 1, DESIGN[:, 1:])
     (of_samples,) = compare_counts(linear, [rows], values, weights, noise, joint=joint)
-    clusters = Clusters(DESIGN, [rows], [np.arange(N)], np.ones(N), joint)
+    clusters = Clusters.of(DESIGN, [rows], [np.arange(N)], np.ones(N), joint=joint)
     ((sandwich, counts),) = clusters.compare(values, weights, np.zeros((1, GENES)), noise)
     for name in ("variance", "variance_df", "pooled_df"):
         assert_allclose(getattr(sandwich, name), getattr(of_samples.sandwich, name))

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from combatcor._core.linear.model import LinearModel
+from combatcor._core.mixed.design import SubjectDesign
 from combatcor._core.mixed.roots import inverse_root
 from combatcor._core.mixed.strata import SubjectFit
 
@@ -16,7 +16,7 @@ def test_the_inverse_root_leaves_aliased_columns_out():
     expected = np.zeros_like(gram)
     expected[0] = np.linalg.inv(np.linalg.cholesky(gram[0]))
     expected[1][kept] = np.linalg.inv(np.linalg.cholesky(gram[1][kept]))
-    assert_allclose(inverse_root(gram, np.full(2, 1e-10)), expected, atol=1e-12)
+    assert_allclose(inverse_root(gram, 1e-10), expected, atol=1e-12)
 
 
 @pytest.mark.parametrize("shared", [False, True])
@@ -27,7 +27,7 @@ def test_residuals_and_leverages_are_those_of_hendersons_equations(shared):
     values, weights = rng.normal(size=(22, 3)), rng.lognormal(size=(22, 1 if shared else 3))
     weights[design[:, 1] == 1, 0] = 0
     ratios = rng.uniform(0.2, 3, (7, 1))
-    fit = SubjectFit.of(LinearModel.of(subject, 7, design), values, weights, ratios)
+    fit = SubjectFit.of(SubjectDesign.of(design, subject, 7), values, weights, ratios)
     found = fit.within(fit.shrinkage)
 
     both, penalty = np.c_[design, np.eye(7)[subject]], np.diag(np.r_[np.zeros(5), 1 / ratios[:, 0]])

@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import Array, mean_square
+from ..arrays import Array, divide
 from ..tiles import join_genes, map_genes, take_genes
+from .design import SubjectDesign, times
+from .equations import NormalEquations
 from .model import MixedModel
-from .sums import Solution, SubjectSummer
+from .ratios import GridFit, SparseProducts, fit_by_subjects, fit_shared
+from .roots import inverse_root
+from .sums import without_rough_fit
 
 #: The grid is fine up to the first of these ratios γ = ρ / (1 − ρ), and coarser from there to the second.
 _USUAL, _HIGHEST = 50.0, 1e5
@@ -41,43 +46,98 @@ def ratio_grid(model: MixedModel) -> Array:
     return np.expm1(np.r_[fine, coarse[1:]]) / size
 
 
-def fit_profile(model: MixedModel, ratios: Array, values: Array, weights: Array, *, joint: bool = False) -> Profile:
-    """Fit an (n, G) block under (n, g) weights. Genes that share their weights share most of the work."""
-    summer, common = SubjectSummer(model), weights.max(axis=1)
-    n_subjects, n_columns = len(model.starts[0]), model.n_columns + 1
-    by_subjects = n_subjects <= 6 * model.n_columns  # which is about where that becomes the faster
+@dataclass(frozen=True)
+class Grid:
+    """A model with one random intercept, arranged for fits at all of its ratios."""
 
-    def fit_shared(genes: Array) -> Profile:
-        fit, df = summer.solve_shared(values[:, genes], common, ratios)
-        return _summarise(model, fit, df, common.mean(), np.ones((len(model.rows), 1), dtype=bool), joint)
+    model: MixedModel
+    ratios: Array
+    design: SubjectDesign  # in the model's order of samples
+    products: SparseProducts | None  # unless the subjects are few
+    joint: bool
 
-    def fit_each(genes: Array) -> Profile:
-        sums = summer(*take_genes((values, weights), genes), by_subjects=by_subjects)
-        fit = sums.solve_by_subjects(ratios) if by_subjects else sums.solve(ratios[None, :, None])
-        df = np.where(sums.usable(fit.rss[0]), sums.df, np.nan)
-        return _summarise(model, fit, df, sums.level, sums.estimable.T, joint)
+    @classmethod
+    def of(cls, model: MixedModel, design: Array, contrasts: Sequence[Array], *, joint: bool = False) -> Grid:
+        """Give the design and the contrasts that the model was made of: it has not kept their zeros."""
+        scaled, rows = design[model.order] / model.scale[:, None], np.vstack([design[:0], *contrasts])
+        arranged = SubjectDesign.of(scaled, model.factors[0], len(model.starts[0]), rows)
+        return cls(model, ratio_grid(model), arranged, SparseProducts.if_faster(arranged), joint)
 
-    is_shared = np.broadcast_to((weights == common[:, None]).all(axis=0) & common.all(), values.shape[1])
-    shared, others, parts = np.flatnonzero(is_shared), np.flatnonzero(~is_shared), []
-    if len(shared):
-        parts.append(map_genes(fit_shared, shared, width=2**20 // max(len(values), len(ratios) * model.n_columns)))
-    if len(others):
-        per_gene = max(
-            len(values), (n_subjects + n_columns) * max(n_subjects, n_columns, len(ratios) * len(model.rows))
+    @property
+    def tile_width(self) -> int:
+        """A number of genes with weights of their own whose working arrays stay small."""
+        (n, width), n_subjects, m = self.design.rows.shape, len(self.model.starts[0]), len(self.model.rows)
+        results = m * m if self.joint else m
+        if self.products is None:
+            at_ratio = n_subjects * m * self.joint + n_subjects + results
+            per_gene = max(width, n_subjects) ** 2 // 8 + len(self.ratios) * at_ratio
+        else:
+            plan = self.products.plan
+            per_gene = n_subjects * width + len(self.ratios) * (plan.n_entries + plan.n_kept * m + results)
+        return max(2**18 // (4 * n + per_gene), 1)
+
+    @property
+    def block_width(self) -> int:
+        """A number of genes that takes at most a second or so to fit, in several tiles."""
+        return max(min(256 * self.tile_width, 2**19 // len(self.design.rows), 2048), 1)
+
+    def fit(self, values: Array, weights: Array) -> Profile:
+        """Fit an (n, G) block under (n, g) weights. Genes that share their weights share most of the work."""
+        common = weights.max(axis=1, keepdims=True)
+        is_shared = np.broadcast_to((weights == common).all(axis=0) & common.all(), values.shape[1])
+        shared, others, parts = np.flatnonzero(is_shared), np.flatnonzero(~is_shared), []
+        if len(shared):
+            width = 2**21 // (len(self.ratios) * max(self.design.columns.shape[1], len(self.model.rows)))
+            parts.append(map_genes(self._fit_tile, take_genes(values, is_shared), common, width=width))
+        if len(others):
+            parts.append(map_genes(self._fit_tile, *take_genes((values, weights), ~is_shared), width=self.tile_width))
+        return parts[0] if len(parts) == 1 else take_genes(join_genes(parts), np.argsort(np.r_[shared, others]))
+
+    def _fit_tile(self, block: Array, weights: Array) -> Profile:
+        values, _, offset, rounding = without_rough_fit(self.model, block, weights)
+        weights = weights[self.model.order].astype(np.float64, copy=False)
+        n_observed = np.count_nonzero(weights, axis=0)
+        level = divide(weights.sum(axis=0), n_observed)
+        weights = divide(weights, level)
+        lost, estimable = self._lost_columns(weights > 0)
+        if weights.shape[1] < values.shape[1]:
+            fit = fit_shared(self.design, self.ratios, values, weights, joint=self.joint)
+        elif self.products is None:
+            fit = fit_by_subjects(self.design, self.ratios, values, weights, lost, joint=self.joint)
+        else:
+            fit = self.products.fit(self.ratios, values, weights, lost, joint=self.joint)
+        df = n_observed - np.count_nonzero(~lost, axis=1)
+        usable = (df > 0) & (fit.rss[:, 0] > rounding) & ((fit.rss > 0) & np.isfinite(fit.log_det)).all(axis=1)
+        fit = replace(fit, effect=fit.effect + np.where(estimable, offset.T, np.nan)[:, None])
+        return self._summarise(fit, np.where(usable, df, np.nan), np.where(usable, level, np.nan))
+
+    def _lost_columns(self, observed: Array) -> tuple[Array, Array]:
+        """Flag the (g, p) coefficients that missing values leave undetermined, and the (g, m) rows that need none."""
+        design, rows = self.design, self.design.contrasts
+        lost, estimable = (
+            np.tile(design.is_empty, (observed.shape[1], 1)),
+            np.ones((observed.shape[1], len(rows)), bool),
         )
-        parts.append(
-            map_genes(fit_each, others, width=2**20 // per_gene if by_subjects else model.tile_width(len(ratios)))
-        )
-    return parts[0] if len(parts) == 1 else take_genes(join_genes(parts), np.argsort(np.r_[shared, others]))
+        if len(gappy := np.flatnonzero(~observed.all(axis=0))):
+            equations = NormalEquations.of(design, observed[:, gappy].astype(np.float64))
+            lost[gappy] = equations.inverse_pivots == 0
+            if len(rows) and (lost != design.is_empty).any():
+                influence = equations.predict(equations.solve(np.broadcast_to(rows.T, (len(gappy), *rows.T.shape))))
+                reached = times(design.columns.T, influence * observed[:, None, gappy])
+                estimable[gappy] = np.linalg.norm(reached.T - rows, axis=2) <= 1e-5 * np.linalg.norm(rows, axis=1)
+        return lost, estimable
 
-
-def _summarise(model: MixedModel, fit: Solution, df: Array, level: Array, estimable: Array, joint: bool) -> Profile:
-    df = np.where(np.isfinite(fit.rss + fit.log_det).all(axis=0), df, np.nan)
-    level = np.where(np.isnan(df), np.nan, level)  # the mean weight goes back in, so that genes are comparable
-    effect = np.where(estimable[:, None], fit.effect, np.nan)
-    if joint:
-        effect = np.stack([np.sqrt(level * mean_square(effect[span], fit.covariance(span))) for span in model.spans])
-        variance = np.ones_like(effect)
-    else:
-        variance = fit.variance() / level
-    return Profile(fit.rss * level, np.broadcast_to(fit.log_det, fit.rss.shape), df, effect, variance)
+    def _summarise(self, fit: GridFit, df: Array, level: Array) -> Profile:
+        """The mean weight ``level`` goes back in, so that genes are comparable."""
+        if self.joint:
+            effect = np.empty((len(self.model.spans), *fit.rss.T.shape))
+            for out, span in zip(effect, self.model.spans, strict=True):
+                covariance = fit.covariance[..., span, span]
+                root = inverse_root(covariance.reshape(-1, *covariance.shape[2:])).reshape(covariance.shape)
+                whitened = np.einsum("...ij,...j->...i", root, fit.effect[..., span])
+                out[:] = np.sqrt(level * np.mean(whitened**2, axis=2).T)
+            variance = np.ones_like(effect)
+        else:
+            effect, variance = np.ascontiguousarray(fit.effect.T), np.ascontiguousarray(fit.covariance.T) / level
+        rss = np.ascontiguousarray(fit.rss.T) * level
+        return Profile(rss, np.broadcast_to(np.ascontiguousarray(fit.log_det.T), rss.shape), df, effect, variance)

@@ -49,9 +49,7 @@ class MixedModel:
         scale = np.ones(len(order)) if scale is None else scale[order]
         stacked = np.vstack([np.empty((0, design.shape[1])), *contrasts])
         fixed, rows = _basis(design[order] / scale[:, None], stacked)
-        ends = np.cumsum([len(contrast) for contrast in contrasts], dtype=int)
-        spans = tuple(slice(end - len(contrast), end) for end, contrast in zip(ends, contrasts, strict=True))
-        return cls(order, tuple(codes), chain, tuple(starts), owners, fixed, rows, spans, scale)
+        return cls(order, tuple(codes), chain, tuple(starts), owners, fixed, rows, row_spans(contrasts), scale)
 
     @property
     def n_columns(self) -> int:
@@ -92,6 +90,12 @@ class MixedModel:
     def block_width(self) -> int:
         """A number of genes that takes a fraction of a second to fit, in a few tiles."""
         return min(4 * self.tile_width(8 * len(self.factors) ** 2), 2048)
+
+
+def row_spans(contrasts: Sequence[Array]) -> tuple[slice, ...]:
+    """Give the rows of each contrast, once they are stacked."""
+    ends = np.cumsum([len(contrast) for contrast in contrasts], dtype=int)
+    return tuple(slice(end - len(contrast), end) for end, contrast in zip(ends, contrasts, strict=True))
 
 
 def count_crossed(factors: Sequence[Array]) -> int:

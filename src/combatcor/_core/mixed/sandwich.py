@@ -2,165 +2,223 @@
 
 Each gene is whitened by its own fitted covariance, and is then a plain regression. A subject has one direction in which
 it moves the estimate, for each row of the contrast, and the sandwich is the variance of the residuals along those.
-Arrays are (n, g, ...) or (subjects, g, ...), for g genes. See "Subjects" in ``docs/methods.md``.
+Only vectors are whitened, and never the design: what is needed of it are its sums within subjects. Arrays over samples
+are (n, m, q, g), for m comparisons of q rows each. See "Subjects" in ``docs/methods.md``.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import RANK_TOLERANCE, Array, divide, indicators
+from ..arrays import Array, divide, indicators
 from ..counts.likelihood import EffectiveCounts, effective_counts
 from ..counts.lognormal import CountNoise
 from ..linear.model import at_mean_weight
+from ..tiles import slices
 from ..variance.sandwich import Sandwich, leverage_adjusted, sandwich_variance
-from .model import LOST
+from .design import Levels, SubjectDesign, times
+from .equations import NormalEquations, leverage
+from .model import LOST, row_spans
 from .roots import inverse_root
+
+#: Values in an array over samples. A dozen of those are in use at once.
+_TILE = 2**15
 
 
 @dataclass(frozen=True)
-class _Grouping:
-    """One grouping of the samples, and the step of the whitening that takes out its random intercept."""
+class _Step:
+    """The step of the whitening that takes out one grouping's random intercept. It is its own transpose."""
 
-    codes: Array
-    members: Any  # (S, n)
-    means: Array  # (n, g): for each of its levels, the direction of the mean, of length 1
-    kept: Array  # (S, g): what whitening leaves of that direction
+    levels: Levels
+    means: Array  # (n, 1, 1, g): for each level, the direction of the mean, of length 1
+    kept: Array  # (S, 1, 1, g): what whitening leaves of that direction
 
     def sums(self, terms: Array) -> Array:
-        return (self.members @ terms.reshape(len(terms), -1)).reshape(-1, *terms.shape[1:])
+        return times(self.levels.members, terms)
 
-    def along_means(self, columns: Array) -> Array:
-        return self.sums(self.means[..., None] * columns)
+    def along_means(self, vectors: Array) -> Array:
+        return self.sums(self.means * vectors)
 
-    def whiten(self, columns: Array) -> Array:
-        taken = (1 - self.kept)[..., None] * self.along_means(columns)
-        return columns - self.means[..., None] * taken[self.codes]
+    def whiten(self, vectors: Array) -> Array:
+        whitened = ((self.kept - 1) * self.along_means(vectors)).take(self.levels.codes, axis=0)
+        whitened *= self.means
+        whitened += vectors
+        return whitened
+
+
+def _through(steps: Sequence[_Step], vectors: Array) -> Array:
+    for step in steps:
+        vectors = step.whiten(vectors)
+    return vectors
 
 
 @dataclass(frozen=True)
 class Clusters:
-    design: Array  # (n, p)
-    contrasts: Sequence[Array]  # each (q, p)
-    #: The codes of nested groupings, innermost first. The last is the subject, which is the cluster.
-    chain: Sequence[Array]
+    design: SubjectDesign  # of the samples over their scale
+    spans: Sequence[slice]  # each comparison's rows of the design's contrasts
+    #: Nested groupings, innermost first. The last is the subject, which is the cluster.
+    chain: Sequence[Levels]
     #: The SD of each sample's whole error, as in the mixed model.
     scale: Array
     joint: bool
     #: Whether the subjects are fixed effects, which are taken out by centring.
-    absorbed: bool = False
+    fixed: bool
 
-    def absorbing(self) -> Clusters:
-        """Give the same model without the columns of the subjects, which the design must hold."""
-        codes = self.chain[-1]
-        centred = self.design - divide(indicators(codes) @ self.design, np.bincount(codes)[:, None])[codes]
-        values, vectors = np.linalg.eigh(centred.T @ centred)
-        basis = vectors[:, values > LOST * values[-1]]
-        return replace(self, design=centred @ basis, contrasts=[rows @ basis for rows in self.contrasts], absorbed=True)
+    @classmethod
+    def of(
+        cls,
+        design: Array,
+        contrasts: Sequence[Array],
+        chain: Sequence[Array],
+        scale: Array,
+        *,
+        joint: bool,
+        fixed: bool = False,
+    ) -> Clusters:
+        """Arrange an (n, p) design, (q, p) contrasts and the groupings' codes. ``fixed`` subjects are in the design."""
+        codes, rows = chain[-1], np.vstack(contrasts)
+        if fixed:
+            centred = design - divide(indicators(codes) @ design, np.bincount(codes)[:, None])[codes]
+            varies = np.linalg.norm(centred, axis=0) > LOST * np.linalg.norm(design, axis=0)
+            design, rows = design[:, varies], rows[:, varies]
+        arranged = SubjectDesign.of(design / scale[:, None], codes, codes.max() + 1, rows)
+        levels = [*map(arranged.levels, chain[:-1]), arranged.subjects]
+        return cls(arranged, row_spans(contrasts), levels, scale, joint, fixed)
 
     @property
     def tile_width(self) -> int:
         """A number of genes whose working arrays stay small."""
-        return max(2**18 // (self.design.size * max(map(len, self.contrasts))), 4)
+        (n, width), q = self.design.rows.shape, max(span.stop - span.start for span in self.spans)
+        per_gene = max(n * q, width**2, len(self.chain[0].owners) * q * max(width, q))
+        return max(min(max(_TILE // n, 32), 2**20 // per_gene), 1)
 
     def compare(
         self, values: Array, weights: Array, ratios: Array, noise: CountNoise | None
     ) -> list[tuple[Sandwich, EffectiveCounts | None]]:
         """Fit a tile. ``ratios`` has each grouping's variance over the residual one, at the gene's mean weight."""
-        roots = np.broadcast_to(np.sqrt(at_mean_weight(weights)), values.shape)
-        levels = self._levels(roots, ratios)
-        columns = np.empty((*values.shape, self.design.shape[1] + 1))
-        columns[..., :-1], columns[..., -1] = self.design[:, None], values
-        columns *= (roots / self.scale[:, None])[..., None]
-        for level in levels:
-            columns = level.whiten(columns)
-
-        x, y = columns[..., :-1].swapaxes(0, 1), columns[..., -1:].swapaxes(0, 1)
-        gram = x.mT @ x
-        root = inverse_root(gram, RANK_TOLERANCE * np.einsum("gii->gi", gram).max(axis=1))
-        basis = x @ root.mT  # (g, n, p), orthonormal
-        coefficients = basis.mT @ y
-        fit = _WhitenedFit.of(
-            levels[-1], basis.swapaxes(0, 1), (y - basis @ coefficients).swapaxes(0, 1), roots > 0, self.absorbed
-        )
-
-        results: list[tuple[Sandwich, EffectiveCounts | None]] = []
-        for contrast in self.contrasts:
-            rows = contrast @ root.mT
-            orthonormal = inverse_root(rows @ rows.mT) @ rows
-            sandwich = fit.sandwich(
-                (basis @ orthonormal.mT).swapaxes(0, 1), None if noise is None else noise.in_zero_group
-            )
-            if noise is None:
-                results.append((sandwich, None))
-                continue
-            row = (orthonormal @ coefficients).mT @ orthonormal if self.joint else rows
-            influence = (basis @ row.mT).swapaxes(0, 1)
-            for level in levels[::-1]:
-                influence = level.whiten(influence)
-            shares = divide(influence[..., 0] ** 2, np.sum(row**2, axis=(1, 2)))
-            influence = influence[..., 0] * roots / self.scale[:, None]
-            results.append((sandwich, effective_counts((row @ coefficients)[:, 0, 0], influence, shares, noise)))
-        return results
-
-    def _levels(self, ones: Array, ratios: Array) -> list[_Grouping]:
-        """``ones`` is a column of ones, as the weights and the levels so far have whitened it."""
-        levels = []
-        for codes, ratio in zip(self.chain, ratios, strict=True):
-            members = indicators(codes)
-            totals = members @ ones**2
-            kept = np.zeros_like(totals) if self.absorbed else 1 / np.sqrt(1 + ratio * totals)
-            levels.append(_Grouping(codes, members, divide(ones, np.sqrt(totals)[codes]), kept))
-            ones = ones * kept[codes]
-        return levels
+        weights = at_mean_weight(weights.astype(np.float64, copy=False))
+        weights = np.ascontiguousarray(np.broadcast_to(weights, values.shape))
+        fit = _WhitenedFit.of(self, values / self.scale[:, None], weights, ratios)
+        rows = self.design.contrasts
+        if self.joint:
+            parts = [rows[None, span] for span in self.spans]
+        else:
+            parts = [rows[part, None] for part in slices(len(rows), 2 * _TILE // values.size)]
+        return [result for part in parts for result in fit.compare(part, noise)]
 
 
 @dataclass(frozen=True)
 class _WhitenedFit:
-    subjects: _Grouping
-    basis: Array  # (n, g, p)
-    residuals: Array  # (n, g, 1)
+    clusters: Clusters
+    steps: Sequence[_Step]
+    roots: Array  # (n, 1, 1, g): of the weights
+    equations: NormalEquations
+    fitted: Array  # (n, 1, 1, g), whitened
+    residuals: Array  # the same
     squares: Array  # (2, g): within subjects, and between them
     df: Array  # (2, g)
-    absorbed: bool
 
     @classmethod
-    def of(cls, subjects: _Grouping, basis: Array, residuals: Array, seen: Array, absorbed: bool) -> _WhitenedFit:
-        n_subjects = np.count_nonzero(subjects.sums(seen), axis=0)
-        between = _squares(subjects.along_means(residuals)).sum(axis=0)
-        between_df = n_subjects - _squares(subjects.along_means(basis)).sum(axis=0)
-        within_df = seen.sum(axis=0) - _squares(basis).sum(axis=0) - between_df
-        squares = np.array([_squares(residuals).sum(axis=0) - between, between])
-        df = np.array([within_df, between_df * (not absorbed)])
-        return cls(subjects, basis, residuals, np.maximum(squares, 0), df * (df > 1e-6), absorbed)
+    def of(cls, clusters: Clusters, values: Array, weights: Array, ratios: Array) -> _WhitenedFit:
+        ones = roots = np.sqrt(weights)[:, None, None]  # a column of ones, as the steps so far have whitened it
+        steps, taken = list[_Step](), []
+        for levels, ratio in zip(clusters.chain, ratios, strict=True):
+            totals = times(levels.members, ones**2)
+            kept = np.zeros_like(totals) if clusters.fixed else 1 / np.sqrt(1 + ratio * totals)
+            means = ones * divide(np.ones(1), np.sqrt(totals))[levels.codes]
+            design_means = levels.row_sums((roots * _through(steps[::-1], means))[:, 0, 0])
+            taken.append((design_means * np.sqrt(1 - kept[:, 0].T ** 2), levels.owners))
+            steps.append(_Step(levels, means, kept))
+            ones = ones * kept[levels.codes]
+        equations, subjects = NormalEquations.of(clusters.design, weights, taken), steps[-1]
 
-    def sandwich(self, directions: Array, in_zero_group: Array | None) -> Sandwich:
-        """Measure the residuals along the (n, g, q) orthonormal directions of a comparison, subject by subject."""
-        subjects = self.subjects
-        if in_zero_group is not None:
-            directions = directions * ~in_zero_group[..., None]
-            directions = subjects.whiten(directions) if self.absorbed else directions
-        gram = subjects.sums(directions[..., None] * directions[:, :, None])  # (S, g, q, q)
-        in_design = subjects.sums(directions[..., None] * self.basis[:, :, None])  # (S, g, q, p)
-        shares = np.einsum("sgii->sg", gram)
-        between = divide(_squares(subjects.along_means(directions)).sum(axis=0), shares.sum(axis=0))
-        residual_shares = shares - _squares(in_design).sum(axis=2)
+        whitened = _through(steps, roots * values[:, None, None])
+        fitted = equations.fitted((roots * _through(steps[::-1], whitened))[:, 0, 0])
+        fitted = _through(steps, roots * fitted[:, None, None])
+        residuals = whitened - fitted
+
+        between = _squares(subjects.along_means(residuals))[0]
+        of_means = leverage(*equations.whiten(design_means, levels.owners)).T * kept[:, 0, 0] ** 2
+        between_df = np.count_nonzero(totals[:, 0, 0], axis=0) - of_means.sum(axis=0)
+        all_df = np.count_nonzero(weights, axis=0) - np.count_nonzero(equations.inverse_pivots, axis=1)
+        squares = np.maximum([_squares(residuals)[0] - between, between], 0)
+        df = np.array([all_df - between_df, between_df * (not clusters.fixed)])
+        return cls(clusters, steps, roots, equations, fitted, residuals, squares, df * (df > 1e-6))
+
+    def compare(self, rows: Array, noise: CountNoise | None) -> list[tuple[Sandwich, EffectiveCounts | None]]:
+        """Give the sandwich and the effective counts of each of (m, q, p) contrasts. If q is over 1, m is 1."""
+        flat, n_genes = rows.reshape(-1, rows.shape[2]), self.roots.shape[-1]
+        coef = self.equations.solve(np.broadcast_to(flat.T, (n_genes, *flat.T.shape)))
+        if self.clusters.joint:
+            coef = coef @ inverse_root(flat @ coef).mT
+        else:
+            sd = np.sqrt(np.maximum(np.einsum("mp,gpm->gm", flat, coef), 0))
+            coef = divide(coef, sd[:, None])
+        directions = self.equations.predict(coef).reshape(-1, *rows.shape[:2], n_genes)
+        directions = _through(self.steps, self.roots * directions)  # orthonormal within each comparison
+        influence = _through(self.steps[::-1], directions)
+        if noise is None:
+            return [(sandwich, None) for sandwich in self._sandwiches(directions, influence)]
+
+        if noise.in_zero_group.any():
+            shown = directions * ~noise.in_zero_group[:, None, None]
+            shown = self.steps[-1].whiten(shown) if self.clusters.fixed else shown
+            sandwiches = self._sandwiches(shown, _through(self.steps[::-1], shown))
+        else:
+            sandwiches = self._sandwiches(directions, influence)
+
+        effects = np.einsum("nmqg,ng->mqg", directions, self.fitted[:, 0, 0])
+        if self.clusters.joint:  # the combination of its rows that departs most from zero
+            sd = np.sqrt(np.sum(effects**2, axis=1)).T
+            influence = np.einsum("nmqg,mqg->nmg", influence, divide(effects, sd.T))[:, :, None]
+            effects = sd.T[:, None]
+        on_values = self.roots[:, 0, 0] / self.clusters.scale[:, None]
+        counts = [
+            effective_counts(effect * length, unit * length * on_values, unit**2, noise)
+            for effect, unit, length in zip(effects[:, 0], influence[:, :, 0].swapaxes(0, 1), sd.T, strict=True)
+        ]
+        return list(zip(sandwiches, counts, strict=True))
+
+    def _sandwiches(self, directions: Array, influence: Array) -> list[Sandwich]:
+        """Measure the residuals along the directions, subject by subject. ``influence`` is those, whitened back."""
+        subjects, q = self.steps[-1], directions.shape[2]
+        own, others = self.equations.whiten(subjects.levels.row_sums(self.roots * influence), subjects.levels.owners)
+        if q == 1:
+            gram, in_design = subjects.sums(directions**2)[:, :, None], leverage(own, others).T[:, 0, :, None, None]
+        else:
+            gram = np.stack([subjects.sums(directions * directions[:, :, [i]]) for i in range(q)], axis=2)
+            rows = np.ascontiguousarray(np.concatenate([own[:, None], others], axis=1).transpose(0, 2, 4, 3, 1))
+            in_design = (rows @ rows.mT).transpose(2, 1, 3, 4, 0)
+        in_design = np.ascontiguousarray(in_design)  # (S, m, q, q, g), as the Gram matrices are
+        shares = np.einsum("smiig->smg", gram)
+        residual_shares = shares - np.einsum("smiig->smg", in_design)
         adjusted = leverage_adjusted(np.ones(1), divide(residual_shares, shares))
 
-        of_subjects = _squares(gram).sum(axis=2) - 2 * np.einsum("sgij,sgip,sgjp->sg", gram, in_design, in_design)
-        weighted = (in_design * np.sqrt(adjusted)[..., None, None]).swapaxes(0, 1)
-        weighted = weighted.reshape(len(between), -1, in_design.shape[3])
-        trace = np.sum(adjusted**2 * of_subjects, axis=0) + _squares(weighted.mT @ weighted).sum(axis=1)
-        squares = np.sum(adjusted * _squares(subjects.sums(directions * self.residuals)), axis=0)
-        strata = np.maximum([1 - between, between], 0) * (self.df > 0)
-        strata = divide(strata, strata.sum(axis=0))
+        of_subjects = np.einsum("smijg,smijg->smg", gram, gram - 2 * in_design)
+        trace = np.sum(adjusted**2 * of_subjects, axis=0) + self._design_trace(own, others, adjusted)
+        scores = subjects.sums(directions * self.residuals)
+        squares = np.einsum("smg,smqg,smqg->mg", adjusted, scores, scores)
         variance, variance_df = sandwich_variance(squares, np.sum(adjusted * residual_shares, axis=0), trace)
-        return Sandwich(self.squares, self.df, strata, variance, variance_df)
+
+        between = divide(_squares(subjects.along_means(directions)), shares.sum(axis=0))
+        strata = np.maximum([1 - between, between], 0) * (self.df > 0)[:, None]
+        strata = divide(strata, strata.sum(axis=0)).swapaxes(0, 1)
+        return [Sandwich(self.squares, self.df, *parts) for parts in zip(strata, variance, variance_df, strict=True)]
+
+    def _design_trace(self, own: Array, others: Array, adjusted: Array) -> Array:
+        """Give the (m, g) sums of the squared entries of Σ a·u·uᵀ, for the subjects' weights a and whitened rows u."""
+        design, root = self.equations.design, np.sqrt(np.ascontiguousarray(adjusted.T))[:, :, None]
+        own, others = own * root, others * root[:, None]
+        diagonal = design.by_absorbed(own**2, design.subjects.owners).sum(axis=2)
+        beside = design.by_absorbed(others * own[:, None], design.subjects.owners).sum(axis=3)
+        rows = others.reshape(*others.shape[:3], own[0, 0].size).swapaxes(1, 2)
+        rest = rows @ rows.mT if rows.shape[2] < rows.shape[3] else rows.mT @ rows  # either has the same sum
+        absorbed = np.einsum("gmb,gmb->mg", diagonal, diagonal) + 2 * np.einsum("gcmb,gcmb->mg", beside, beside)
+        return absorbed + np.einsum("gmij,gmij->mg", rest, rest)
 
 
 def _squares(vectors: Array) -> Array:
-    return np.einsum("...i,...i->...", vectors, vectors)
+    return np.einsum("nmqg,nmqg->mg", vectors, vectors)

@@ -1,4 +1,4 @@
-"""Generalised least squares at given variance ratios, from sums per subject.
+"""Generalised least squares at variance ratios that are each gene's own, as REML needs it, from sums per subject.
 
 The covariance is σ²V, with V = W⁻¹ + Σⱼ γⱼ ZⱼZⱼᵀ. By Woodbury's identity a subject of total weight w counts as one
 observation, its weighted mean, of weight w / (1 + γw), beside the deviations from that mean.
@@ -15,8 +15,6 @@ from ..arrays import PERFECT_FIT, Array, divide, indicators
 from ..linear.model import LinearModel
 from ..tiles import slices
 from .model import LOST, MixedModel
-from .roots import inverse_root, tridiagonal_form
-from .strata import column_sums
 
 _FEW_COLUMNS = 12
 _TILE = 2**15
@@ -96,47 +94,6 @@ class Sums:
             packed[genes] = np.reciprocal(inflation, out=inflation) @ self.squares[genes].mT
         return np.ascontiguousarray(packed.T)[_packing(width)] + self.within.T[:, :, None], log_det
 
-    def solve_by_subjects(self, ratios: Array) -> Solution:
-        """Fit one factor at (K,) ratios, as :meth:`solve` does, but faster where the subjects are few.
-
-        With R the residual projector at γ = 0, the tridiagonal form of ZᵀRZ serves every ratio.
-        """
-        n_genes, last = len(self.means), self.means.shape[1] - 1
-        totals = self.means * self.weight[:, None]
-        products = self.within + totals @ self.means.mT
-        whitener, rows = inverse_root(products[:, :last, :last]), self.model.rows
-        values, subjects = whitener @ products[:, :last, last:], whitener @ totals[:, :last]
-        tested = slice(last - rows.shape[1], last)
-        contrasts = rows @ whitener[:, tested, tested].mT  # (g, m, r)
-
-        information = -subjects.mT @ subjects
-        information.reshape(n_genes, -1)[:, :: self.weight.shape[1] + 1] += self.weight
-        sides = np.concatenate([totals[:, last:] - values.mT @ subjects, contrasts @ subjects[:, tested]], axis=1)
-        pivots, sides = _whiten_tridiagonal(*tridiagonal_form(information, sides), ratios[:, None])
-        scores, reach = sides[:, 0], sides[:, 1:]  # (S, K, g) and (S, m, K, g)
-
-        rss = (products[:, last, last] - np.sum(values**2, axis=(1, 2))) - np.einsum("skg,skg->kg", scores, scores)
-        diagonal = np.diagonal(whitener, 0, 1, 2)
-        log_det = np.log(pivots).sum(axis=0) - 2 * np.log(np.where(diagonal > 0, diagonal, np.nan)).sum(axis=1)
-        at_zero = (contrasts @ values[:, tested])[..., 0] + self.offset
-        effect = at_zero.T[:, None] - np.einsum("smkg,skg->mkg", reach, scores)
-        root = np.concatenate([np.broadcast_to(contrasts.T[:, :, None], (rows.shape[1], *effect.shape)), reach])
-        return Solution(np.where(rss > 0, rss, np.nan), log_det, effect, root)
-
-
-def _whiten_tridiagonal(diagonal: Array, beside: Array, vectors: Array, ratios: Array) -> tuple[Array, Array]:
-    """Factorise I + γT = LDLᵀ at (K, 1) ratios. Give the (S, K, g) pivots D, and √(γ/D) L⁻¹ times the vectors."""
-    pivots = 1 + ratios * diagonal[:, None]
-    solved = np.repeat(vectors[:, :, None], len(ratios), axis=2)
-    for j, entry in enumerate(beside):
-        below = ratios * entry
-        multiplier = below / pivots[j]
-        pivots[j + 1] -= multiplier * below
-        solved[j + 1] -= multiplier * solved[j]
-    pivots = np.where(pivots > 0, pivots, np.nan)
-    solved *= np.sqrt(ratios / pivots)[:, None]
-    return pivots, solved
-
 
 def _packing(width: int) -> Array:
     """Give the position of each entry of a symmetric matrix in its packed lower triangle."""
@@ -144,7 +101,7 @@ def _packing(width: int) -> Array:
     return high * (high + 1) // 2 + low
 
 
-def _without_rough_fit(model: MixedModel, block: Array, weights: Array) -> tuple[Array, Array, Array, Array]:
+def without_rough_fit(model: MixedModel, block: Array, weights: Array) -> tuple[Array, Array, Array, Array]:
     """Take a rough fit out of an (n, g) block, so that large means and effects cost no precision.
 
     Gives what is left, with 0 for a missing value; the mask of observed values; the (m, g) effects that were taken
@@ -174,15 +131,16 @@ class SubjectSummer:
         self.centred = columns - self.centres[self.subject]
         self.linear = LinearModel.of(self.subject, len(sizes), self.centred)
 
-    def __call__(self, block: Array, weights: Array, *, by_subjects: bool = False) -> Sums:
-        """Sum an (n, G) block under (n, g) weights. ``by_subjects`` leaves out what only :meth:`Sums.solve` needs."""
+    def __call__(self, block: Array, weights: Array) -> Sums:
+        """Sum an (n, G) block under (n, g) weights."""
         model = self.model
-        values, observed, offset, rounding = _without_rough_fit(model, block, weights)
+        values, observed, offset, rounding = without_rough_fit(model, block, weights)
         (n, g), p = values.shape, model.n_columns
         w = np.ascontiguousarray(np.broadcast_to(weights[model.order], values.shape), np.float64)
         level = divide(w.sum(axis=0), observed.sum(axis=0))
         w = divide(w, level)
-        weight, x_sum, products = column_sums(self.linear, w)
+        sums = self.linear.weight_sums(w)
+        weight, x_sum, products = sums.by_level[:, 0], np.ascontiguousarray(sums.by_level[:, 1:].T), sums.products.T
         means, within = np.empty((g, p + 1, len(weight))), np.empty((g, p + 1, p + 1))
 
         value_means = divide(self.total @ (w * values), weight)
@@ -199,7 +157,7 @@ class SubjectSummer:
             within[gappy, len(model.owners) : p, len(model.owners) : p] += lost
         largest = np.column_stack([(levels @ w).max(axis=0) for levels in self.levels])
         weight = np.ascontiguousarray(weight.T)
-        narrow = p <= _FEW_COLUMNS and len(model.chain) == 1 and not by_subjects
+        narrow = p <= _FEW_COLUMNS and len(model.chain) == 1
         left, right = np.tril_indices(p + 1 if narrow else 0)
         squares = np.take(means * weight[:, None], left, 1) * np.take(means, right, 1)
         return Sums(model, within, means, weight, largest, level, offset.T, estimable, df, rounding, squares)
@@ -215,27 +173,6 @@ class SubjectSummer:
         reach = np.sum((rows @ lost[:, fixed.shape[1] - rows.shape[1] :]) ** 2, axis=-1)
         estimable = reach <= LOST * np.sum(rows**2, axis=1)
         return lost @ lost.mT, estimable, observed.sum(axis=0) - np.sum(values >= LOST, axis=1)
-
-    def solve_shared(self, block: Array, weights: Array, ratios: Array) -> tuple[Solution, Array]:
-        """Fit one factor at (K,) ratios, the first 0, to complete genes that share their weights. Give the df too."""
-        model = self.model
-        values, _, offset, rounding = _without_rough_fit(model, block, weights[:, None])
-        w = (weights / weights.mean())[model.order, None]
-        weight = self.total @ w
-        shifts, value_means = self.total @ (w * self.centred) / weight, self.total @ (w * values) / weight
-        centred, deviations = self.centred - shifts[self.subject], values - value_means[self.subject]
-        inflation = 1 + ratios[:, None] * weight.T
-        between = weight.T / inflation
-        means = self.centres + shifts
-        xx = np.stack([(means.T * row) @ means for row in between], axis=-1) + ((w * centred).T @ centred)[..., None]
-        xy = np.stack([(between * column) @ value_means for column in means.T])
-        xy += ((w * centred).T @ deviations)[:, None]
-        yy = between @ value_means**2 + w.T @ deviations**2
-        fit = _eliminate(model, xx[..., None], xy, yy, ratios[None, :, None])
-        log_det = fit.log_det + np.log(inflation).sum(axis=1, keepdims=True)
-        df = len(values) - model.fixed.shape[1]
-        usable = (df > 0) & (fit.rss[0] > rounding)
-        return replace(fit, log_det=log_det, effect=fit.effect + offset[:, None]), np.where(usable, df, np.nan)
 
 
 def _eliminate(model: MixedModel, xx: Array, xy: Array, yy: Array, ratios: Array) -> Solution:

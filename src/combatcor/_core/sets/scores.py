@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from scipy import special
 from ..arrays import Array, divide
 from ..inference import Estimate
 from ..linear.model import LinearModel, Residuals, at_mean_weight
+from ..mixed.design import SubjectDesign
 from ..mixed.strata import SubjectFit, subject_tile_width
 from ..smoothing import local_weights
 from ..tiles import map_genes
@@ -79,8 +81,13 @@ class CommonWeights:
         weights = at_mean_weight(weights)
         common = divide(weights.sum(axis=1), np.count_nonzero(weights, axis=1))
         common = np.where(common > 0, common, 1)[:, None]
-        width = self.linear.tile_width if self.ratio is None else subject_tile_width(self.linear)
+        width = self.linear.tile_width if self.ratio is None else subject_tile_width(self._design)
         return map_genes(self._tile, values, weights, common, width=width), common[:, 0]
+
+    @cached_property
+    def _design(self) -> SubjectDesign:
+        linear = self.linear
+        return SubjectDesign.of(linear.columns, linear.codes, linear.n_levels, self.contrast[:, linear.n_levels :])
 
     def _tile(self, values: Array, weights: Array, common: Array) -> Array:
         fitted, unscaled, strata = self._fit(values, weights)
@@ -102,8 +109,8 @@ class CommonWeights:
             fit = self.linear.fit(values, weights)
             residuals = self.linear.residuals(fit, values, weights)
             return values - residuals.values, np.abs(fit.contrast(self.contrast).unscaled[0, 0]), [residuals]
-        mixed = SubjectFit.of(self.linear, values, weights, np.full((self.linear.n_levels, 1), self.ratio))
-        unscaled = np.sum((mixed.root @ self.contrast[0, self.linear.n_levels :]) ** 2, axis=1)
+        mixed = SubjectFit.of(self._design, values, weights, np.full((self.linear.n_levels, 1), self.ratio))
+        unscaled = mixed.unscaled_variance()[0]
         return values - mixed.residuals, unscaled, [mixed.within(np.ones_like(mixed.shrinkage)), mixed.between()]
 
 

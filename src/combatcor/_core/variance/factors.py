@@ -14,6 +14,7 @@ import numpy as np
 
 from ..arrays import Array, divide
 from ..linear.model import LinearModel, at_mean_weight
+from ..mixed.design import SubjectDesign
 from ..mixed.strata import SubjectFit, subject_tile_width
 from ..tiles import map_genes
 from .moderation import PSEUDO_GENES
@@ -44,14 +45,15 @@ def fit_variance_factors(
     """Fit an (n, G) block. With groupings of ``subjects``, those are the model's levels, and are random intercepts."""
     weights, ratio = at_mean_weight(weights), 1.0  # of the subjects' variance to the residual one, in all genes
     of_samples, of_subjects = ([np.ones(grouping.n_levels) for grouping in side] for side in (samples, subjects))
+    design = SubjectDesign.of(linear.columns, linear.codes, linear.n_levels) if subjects else None
     for _ in range(_ROUNDS):
         scaled = weights / _product(samples, of_samples)[:, None]
-        if not subjects:
+        if design is None:
             residuals = linear.residuals(linear.fit(values, scaled), values, scaled)
             (within,) = _average_gene([(residuals.squares, residuals.df)])
         else:
-            strata = partial(_subject_strata, linear, ratio * _product(subjects, of_subjects)[:, None])
-            width = values.shape[1] if scaled.shape[1] == 1 else subject_tile_width(linear)
+            strata = partial(_subject_strata, design, ratio * _product(subjects, of_subjects)[:, None])
+            width = values.shape[1] if scaled.shape[1] == 1 else subject_tile_width(design)
             within, between = _average_gene(map_genes(strata, values, scaled, width=width))
             of_subjects = _updated(
                 subjects, of_subjects, replace(between, squares=between.squares / between.mean_square)
@@ -61,9 +63,9 @@ def fit_variance_factors(
     return VarianceFactors(of_samples, of_subjects)
 
 
-def _subject_strata(linear: LinearModel, ratios: Array, values: Array, weights: Array) -> list[tuple[Array, Array]]:
+def _subject_strata(design: SubjectDesign, ratios: Array, values: Array, weights: Array) -> list[tuple[Array, Array]]:
     """Give the squares and the df of the samples' conditional residuals, and of the subjects' predicted effects."""
-    fit = SubjectFit.of(linear, values, np.ascontiguousarray(weights), ratios)
+    fit = SubjectFit.of(design, values, np.ascontiguousarray(weights), ratios)
     within, between = fit.within(fit.shrinkage), fit.between()
     return [(within.squares, within.df), (fit.shrinkage * between.squares, fit.shrinkage * between.df)]
 

@@ -33,9 +33,8 @@ def fit_calibrated(model: Model, response: Response, subjects: Column | None = N
     statistics = response.fit_contrasts(model, 1 / variances)
     sandwiches = [contrast.sandwich for contrast in statistics]
     if subjects is not None and not model.equal_var:
-        clusters = Clusters(
-            *model.dense(), [subjects.values], np.ones(len(variances)), model.hypothesis.joint
-        ).absorbing()
+        scale, joint = np.ones(len(variances)), model.hypothesis.joint
+        clusters = Clusters.of(*model.dense(), [subjects.values], scale, joint=joint, fixed=True)
         ratios = np.zeros((1, len(response.abundance)))
         by_subjects = response.map_genes(
             clusters.compare, ratios, response.noise, width=clusters.tile_width, scale=1 / variances

@@ -12,7 +12,7 @@ import numpy as np
 from ..._core.arrays import Array, is_nested
 from ..._core.inference import Estimate
 from ..._core.linear.model import LinearModel, zero_missing
-from ..._core.mixed.grid import fit_profile, ratio_grid
+from ..._core.mixed.grid import Grid
 from ..._core.mixed.mixture import posterior_estimates
 from ..._core.mixed.model import MixedModel, count_crossed
 from ..._core.mixed.prior import fit_ratio_prior
@@ -52,15 +52,17 @@ def fit_mixed(model: Model, response: Response) -> Fit:
 
     design, contrasts = model.dense()
     mixed = MixedModel.of(design, [column.values for column in subjects], contrasts, sd)
-    estimates, shares, converged = (_fit_moderated if moderate else _fit_by_reml)(
-        mixed, response, scale, model.hypothesis.joint
-    )
+    if moderate:
+        grid = Grid.of(mixed, design, contrasts, joint=model.hypothesis.joint)
+        estimates, shares, converged = _fit_moderated(grid, response, scale)
+    else:
+        estimates, shares, converged = _fit_by_reml(mixed, response, scale, model.hypothesis.joint)
     _warn_unless_converged(response.logs, estimates, converged)
     rho = shares.sum(axis=0)
 
     if response.noise is not None or not model.equal_var:
         chain, ratios = _nested_in(unit, subjects, np.nan_to_num(shares / (1 - rho)))
-        clusters = Clusters(design, contrasts, chain, sd, model.hypothesis.joint)
+        clusters = Clusters.of(design, contrasts, chain, sd, joint=model.hypothesis.joint)
         by_subjects = response.map_genes(
             clusters.compare, ratios, response.noise, width=clusters.tile_width, scale=scale
         )
@@ -95,16 +97,14 @@ def _variance_factors(model: Model, subsample: Subsample, subject: Column) -> tu
     return of_subjects, of_samples, params
 
 
-def _fit_moderated(
-    mixed: MixedModel, response: Response, scale: Array | None, joint: bool
-) -> tuple[list[Estimate], Array, Array]:
+def _fit_moderated(grid: Grid, response: Response, scale: Array | None) -> tuple[list[Estimate], Array, Array]:
     """Give the estimates, each key's (keys, G) share of the variance, and which genes converged."""
-    ratios = ratio_grid(mixed)
-    profile = response.map_genes(partial(fit_profile, mixed, ratios, joint=joint), width=mixed.block_width, scale=scale)
+    profile = response.map_genes(grid.fit, width=grid.block_width, scale=scale)
     if not np.isfinite(profile.df).any():
         raise DataError("No gene varies beyond what the model explains, so none can be tested. Check the layer.")
     profile = replace(profile, df=response.informative_df(profile.df))
-    estimates, rho, converged = posterior_estimates(mixed, fit_ratio_prior(ratios, profile), profile, joint=joint)
+    prior = fit_ratio_prior(grid.ratios, profile)
+    estimates, rho, converged = posterior_estimates(grid.model, prior, profile, joint=grid.joint)
     return estimates, rho[None], converged
 
 
