@@ -119,7 +119,7 @@ def test_only_a_problem_with_the_data_skips_a_cell_type(cells, monkeypatch):
     def broken(*_):
         raise ValueError("numpy.dtype size changed")
 
-    monkeypatch.setattr("combatcor._engine.analysis.run_test", broken)
+    monkeypatch.setattr("combatcor._engine.testing.run_test", broken)
     with pytest.raises(ValueError, match=r"^numpy\.dtype size changed"):
         cc.tl.pseudobulk_de(cells, "group", **KEYS, copy=True)
 

@@ -15,6 +15,8 @@ RANK_TOLERANCE = 1e-11
 PERFECT_FIT = 1e-12
 #: The same, of the uncentred total, where the residuals were squared and not found as a difference of sums.
 ZERO_RESIDUALS = PERFECT_FIT**2
+#: Up to this size, a loop over a matrix's entries, for all genes at once, is faster than BLAS for each gene.
+_SMALL_MATRIX = 8
 
 
 def divide(top: Array, bottom: Array) -> Array:
@@ -38,7 +40,10 @@ def matvec(matrix: Array, vector: Array) -> Array:
 
 def matmul(left: Array, right: Array) -> Array:
     """Multiply (q, p, g) by (p, r, g) matrices."""
-    return np.einsum("ijg,jkg->ikg", left, right)
+    if left.shape[1] <= _SMALL_MATRIX:
+        return np.einsum("ijg,jkg->ikg", left, right)
+    by_gene = (np.ascontiguousarray(matrix.transpose(2, 0, 1)) for matrix in (left, right))
+    return np.matmul(*by_gene).transpose(1, 2, 0)
 
 
 def dot(left: Array, right: Array) -> Array:
@@ -62,9 +67,11 @@ def sweep_inverse(gram: Array, floor: Array | float = 0.0) -> tuple[Array, Array
     if len(gram) == 1:
         kept = gram[0] > floor
         return 1 / np.where(kept, gram, np.inf), kept
-    work = gram.astype(np.float64)
-    kept = np.zeros(work.shape[1:], dtype=bool)
-    floors = np.broadcast_to(floor, kept.shape)
+    floors = np.broadcast_to(floor, gram.shape[1:])
+    if len(gram) > 2 * _SMALL_MATRIX:
+        root = inverse_root(np.ascontiguousarray(gram.transpose(2, 0, 1)), floors.T)
+        return (root.mT @ root).transpose(1, 2, 0), np.diagonal(root, 0, 1, 2).T > 0
+    work, kept = gram.astype(np.float64), np.zeros(floors.shape, dtype=bool)
     for j in range(len(work)):
         kept[j] = work[j, j] > floors[j]
         reciprocal = 1 / np.where(kept[j], work[j, j], np.inf)
@@ -72,6 +79,29 @@ def sweep_inverse(gram: Array, floor: Array | float = 0.0) -> tuple[Array, Array
         work -= work[:, j, None] * scaled
         work[j], work[:, j], work[j, j] = scaled, scaled, -reciprocal
     return -work * (kept[:, None] & kept), kept
+
+
+def inverse_root(gram: Array, floor: Array | float = 0.0) -> Array:
+    """Give the lower triangular R with RᵀR = A⁻¹, for (g, p, p) Gram matrices A: BLAS needs the genes first.
+
+    A column whose pivot is at most the (g, p) ``floor`` is aliased, and gets a zero row and column.
+    """
+    root = np.zeros(gram.shape)
+    _fill_root(gram, np.broadcast_to(floor, gram.shape[:2]), root)
+    return root
+
+
+def _fill_root(gram: Array, floor: Array, root: Array) -> None:
+    """Work by halves, so that nearly all the work is in products of matrices."""
+    half = gram.shape[1] // 2
+    if not half:
+        root[:] = 1 / np.sqrt(np.where(gram > floor[..., None], gram, np.inf))
+        return
+    first, second = root[:, :half, :half], root[:, half:, half:]
+    _fill_root(gram[:, :half, :half], floor[:, :half], first)
+    below = gram[:, half:, :half] @ first.mT
+    _fill_root(gram[:, half:, half:] - below @ below.mT.copy(), floor[:, half:], second)
+    root[:, half:, :half] = -(second @ (below @ first))
 
 
 def mean_square(effect: Array, covariance: Array) -> Array:

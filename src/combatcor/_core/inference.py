@@ -13,6 +13,7 @@ from scipy import special
 from .arrays import Array
 from .counts.likelihood import CONTINUITY, CountLikelihood, EffectiveCounts, count_likelihood
 from .shrinkage import adaptive_shrinkage
+from .tiles import take_genes
 
 
 @dataclass(frozen=True)
@@ -108,12 +109,14 @@ def shrunken_effect(estimate: Estimate, interval: tuple[Array, Array]) -> Array:
     # A large error beside few counts lies on the far side, and must not pull a certain effect to zero. So the
     # interval's nearer end is shrunk too, as an estimate with the gene's own t, and the larger is taken.
     low, high = interval
-    near = np.where(low > 0, low, np.where(high < 0, high, np.nan))
+    genes = np.flatnonzero((low > 0) | (high < 0))
+    near, clear = np.where(low[genes] > 0, low[genes], high[genes]), take_genes(estimate, genes)
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        near_se = np.abs(near / _t_statistic(estimate, 0))
-        both = np.r_[estimate.effect, near], np.r_[estimate.se, near_se], np.tile(estimate.df, 2)
-        of_effect, of_end = np.split(adaptive_shrinkage(*both, n_genes=len(near)), 2)
-    return np.where(np.abs(of_end) > np.abs(of_effect), of_end, of_effect)
+        near_se = np.abs(near / _t_statistic(clear, 0))
+        both = np.r_[estimate.effect, near], np.r_[estimate.se, near_se], np.r_[estimate.df, clear.df]
+        shrunken, of_end = np.split(adaptive_shrinkage(*both, n_genes=len(low)), [len(low)])
+    shrunken[genes] = np.where(np.abs(of_end) > np.abs(shrunken[genes]), of_end, shrunken[genes])
+    return shrunken
 
 
 def two_sided_p(statistic: Array, df: Array) -> Array:

@@ -8,15 +8,19 @@ import numpy as np
 from scipy import special
 
 from .arrays import Array, divide, dot, matvec
-from .linear.model import LinearModel
+from .linear.model import Contrast, LinearFit, LinearModel
+from .tiles import TILE, slices
 
 #: A gene's variance is pulled to the median gene's by this many df, and a residual of over 4 SDs is left out.
 _PRIOR_DF, _LARGEST_SQUARE = 4, 16
 #: The window reaches 3 standard errors. With this many genes, its square is twice that.
 _REACH, _FEW_GENES = 9, 100
 _MEDIAN_STEPS, _STEPS = 10, 30
+#: With more levels than this, a gene that moves in one is lost in its distance over all, so each has its own mode.
+MOST_JOINT_LEVELS = 12
 #: The genes' effects must lie this many times as densely at the centre as far from it.
 _PEAK = 1.7
+_FIFTHS = np.linspace(0.1, 0.9, 17)  # by the ranks of their middles
 
 
 @dataclass(frozen=True)
@@ -25,11 +29,14 @@ class ModeNormalisation:
     has_clear_peak: bool
 
 
-def normalise_by_mode(linear: LinearModel, values: Array, weights: Array, tested: Array) -> ModeNormalisation:
-    """Find the shifts of an (n, G) block: in the residuals, in the tested effects, and in the rest of the design."""
+def normalise_by_mode(linear: LinearModel, values: Array, weights: Array, tested: Array | None) -> ModeNormalisation:
+    """Find the shifts of an (n, G) block: in the residuals, in the tested effects, and in the rest of the design.
+
+    Without the contrast of the ``tested`` effects, those are the model's levels, which are taken one by one.
+    """
     weights = np.broadcast_to(weights, values.shape)
     fit = linear.fit(values, weights)
-    residuals, contrast = values - linear.predict(fit.coef), fit.contrast(tested)
+    residuals = values - linear.predict(fit.coef)
     squares = weights * residuals**2
     df = np.count_nonzero(weights, axis=0) - np.count_nonzero(fit.inverse_weight, axis=0) - fit.rank
     variance = divide(squares.sum(axis=0), df)
@@ -37,53 +44,96 @@ def normalise_by_mode(linear: LinearModel, values: Array, weights: Array, tested
         return ModeNormalisation(np.zeros(len(values)), has_clear_peak=True)
     variance = (df * variance + _PRIOR_DF * np.median(variance[variance > 0])) / (df + _PRIOR_DF)
     robust_weights = weights / variance * (squares < _LARGEST_SQUARE * variance) * (df > 0)
-    in_residuals = divide(np.sum(robust_weights * residuals, axis=1), robust_weights.sum(axis=1))
 
-    deviations = values - divide(dot(weights, values), weights.sum(axis=0))
-    average = divide(np.sum(robust_weights * deviations, axis=1), robust_weights.sum(axis=1))
+    def mean_over_genes(terms: Array) -> Array:
+        return divide(np.vecdot(robust_weights, terms), robust_weights.sum(axis=1))
+
+    average = mean_over_genes(values - divide(dot(weights, values), weights.sum(axis=0)))
     of_average = linear.fit(average[:, None], np.ones((len(values), 1)))
-    unit = of_average.contrast(tested)
-    under_null = of_average.coef - np.einsum("qig,qg->ig", unit.coef_covariance, matvec(unit.precision, unit.effect))
-    shifts = in_residuals + linear.predict(under_null)[:, 0]
-    if not (known := contrast.estimable).any():
-        return ModeNormalisation(shifts - shifts.mean(), has_clear_peak=True)
-
-    effects = contrast.effect[:, known]
-    centre = _mode(effects, (contrast.precision / variance)[..., known])
-    shifts += (unit.precision[..., 0] @ centre) @ linear.predict(unit.coef_covariance)[..., 0]
-    return ModeNormalisation(shifts - shifts.mean(), all(map(_is_peak, effects, centre)))
+    if tested is None:
+        coef, is_clear = _by_level(fit, variance, of_average)
+    else:
+        coef, is_clear = _jointly(fit.contrast(tested), variance, of_average, tested)
+    shifts = mean_over_genes(residuals) + linear.predict(coef)[:, 0]
+    return ModeNormalisation(shifts - shifts.mean(), is_clear)
 
 
-def _mode(effects: Array, precisions: Array) -> Array:
+def _jointly(contrast: Contrast, variance: Array, of_average: LinearFit, tested: Array) -> tuple[Array, bool]:
+    """Give the average gene's coefficients, with the mode for their tested effects; and whether that is clear."""
+    unit, centre, is_clear = of_average.contrast(tested), np.zeros(len(tested)), True
+    if (known := contrast.estimable).any():
+        effects = contrast.effect[:, known]
+        centre = _joint_mode(effects, (contrast.precision / variance)[..., known])
+        is_clear = bool(_is_peak(effects, centre).all())
+    change = matvec(unit.precision, centre[:, None] - unit.effect)
+    return of_average.coef + np.einsum("qig,qg->ig", unit.coef_covariance, change), is_clear
+
+
+def _by_level(fit: LinearFit, variance: Array, of_average: LinearFit) -> tuple[Array, bool]:
+    """Give the same where each level has its own mode, of its genes' differences from their median level."""
+    n_levels, present = len(fit.inverse_weight), fit.inverse_weight > 0
+    genes = present.any(axis=0)
+    levels = np.where(present, fit.coef[:n_levels], np.nan)[:, genes]
+    effects, precisions = levels - np.nanmedian(levels, axis=0), divide(1 / variance, fit.inverse_weight)[:, genes]
+    centres = np.concatenate(
+        [_modes(effects[rows], precisions[rows]) for rows in slices(n_levels, TILE // len(variance))]
+    )
+    is_clear = _is_peak(effects, centres).all()
+    return np.vstack([centres[:, None], of_average.coef[n_levels:]]), bool(is_clear)
+
+
+def _joint_mode(effects: Array, precisions: Array) -> Array:
     """Find the (q,) effect that most genes share: their median, and from there their mode by a bisquare."""
     q, n_genes = effects.shape
-    reach, quartile = (_REACH + 2 * (q - 1)) * (1 + _FEW_GENES / n_genes), special.chdtri(q, 0.75)
-    centre = np.linalg.solve(precisions.sum(axis=-1), matvec(precisions, effects).sum(axis=-1))
+    targets, by_entry = matvec(precisions, effects), precisions.reshape(q * q, n_genes)
+    centre = np.linalg.solve(precisions.sum(axis=-1), targets.sum(axis=-1))
     for step in range(_MEDIAN_STEPS + _STEPS):
-        gaps = effects - centre[:, None]
-        scores = matvec(precisions, gaps)
-        distances = dot(gaps, scores)
-        if step < _MEDIAN_STEPS:
-            robust_weights = 1 / np.sqrt(distances + 0.01)
-        else:
-            # The window follows the spread of the nearest genes, but for the part from once to twice that of chance.
-            spread = _lower_quartile(distances) / quartile
-            robust_weights = np.maximum(1 - distances / (reach * max(min(spread, 1), spread / 2, 1e-12)), 0) ** 2
-        centre = centre + np.linalg.solve(precisions @ robust_weights, scores @ robust_weights)
+        scores = targets - (centre @ precisions.reshape(q, -1)).reshape(q, n_genes)
+        robust_weights = _robust_weights(dot(effects - centre[:, None], scores)[None], step, q, np.array([n_genes]))[0]
+        centre = centre + np.linalg.solve((by_entry @ robust_weights).reshape(q, q), scores @ robust_weights)
     return centre
 
 
-def _lower_quartile(values: Array) -> float:
-    """Give ``np.quantile(values, 0.25)`` without its overhead, which is most of its time."""
-    return float(np.interp((len(values) - 1) / 4, np.arange(len(values)), np.sort(values)))
+def _modes(effects: Array, precisions: Array) -> Array:
+    """Find the same for each row alone. An effect of NaN has no precision."""
+    known = precisions > 0
+    effects, unknown, n_genes = np.where(known, effects, 0), np.where(known, 0, np.inf), known.sum(axis=1)
+    centres = divide(np.vecdot(precisions, effects), precisions.sum(axis=1))
+    for step in range(_MEDIAN_STEPS + _STEPS):
+        gaps = effects - centres[:, None]
+        weights = precisions * _robust_weights(precisions * gaps**2 + unknown, step, 1, np.maximum(n_genes, 1))
+        centres += divide(np.vecdot(weights, gaps), weights.sum(axis=1))
+    return centres
 
 
-def _is_peak(effects: Array, centre: float) -> bool:
-    """Whether the fifth of the genes around the centre lies closer together than any fifth that is far from it."""
-    rank, others = np.clip(np.mean(effects < centre), 0.1, 0.9), np.linspace(0.1, 0.9, 17)
-    middles = np.r_[rank, others[np.abs(others - rank) > 0.35]]
-    width, *rivals = np.quantile(effects, np.minimum(middles + 0.1, 1)) - np.quantile(
-        effects, np.maximum(middles - 0.1, 0)
-    )
-    noise = np.exp(10 / np.sqrt(len(effects)))  # three standard errors of the ratio of two such widths
-    return bool(min(rivals) * noise >= _PEAK * width)
+def _robust_weights(distances: Array, step: int, q: int, n_genes: Array) -> Array:
+    """Weigh each row's genes by their squared distances from its centre, in q dimensions."""
+    if step < _MEDIAN_STEPS:
+        return 1 / np.sqrt(distances + 0.01)
+    # The window follows the spread of the nearest genes, but for the part from once to twice that of chance.
+    spread = _lower_quartile(distances, n_genes) / special.chdtri(q, 0.75)
+    window = (_REACH + 2 * (q - 1)) * (1 + _FEW_GENES / n_genes) * np.maximum(np.minimum(spread, 1), spread / 2)
+    return np.maximum(1 - distances / window.clip(1e-11, 1e300)[:, None], 0) ** 2
+
+
+def _lower_quartile(values: Array, n_genes: Array) -> Array:
+    """Give that of each row's smallest ``n_genes``, without the overhead of ``np.quantile``."""
+    ranked, rows, (below, part) = np.sort(values), np.arange(len(values)), np.divmod(n_genes - 1, 4)
+    low, high = np.minimum(ranked[rows, below], 1e300), np.minimum(ranked[rows, below + (part > 0)], 1e300)
+    return low + part / 4 * (high - low)
+
+
+def _is_peak(effects: Array, centres: Array) -> Array:
+    """Flag the rows in which the fifth of the genes around the centre lies closer together than any that is far off."""
+
+    def is_peak(ranked: Array, centre: float) -> bool:
+        if not len(ranked := ranked[~np.isnan(ranked)]):
+            return True
+        rank = min(max(np.searchsorted(ranked, centre) / len(ranked), 0.1), 0.9)
+        middles = np.append(rank, _FIFTHS[np.abs(_FIFTHS - rank) > 0.35])
+        low, high = np.interp(np.add.outer([-0.1, 0.1], middles) * (len(ranked) - 1), np.arange(len(ranked)), ranked)
+        width, *rivals = high - low
+        noise = np.exp(10 / np.sqrt(len(ranked)))  # three standard errors of the ratio of two such widths
+        return bool(min(rivals) * noise >= _PEAK * width)
+
+    return np.array(list(map(is_peak, np.sort(effects), centres)))

@@ -71,8 +71,7 @@ def _centred(term: Term, present: Collection[Names]) -> set[str]:
 
 def _code(factor: Factor, *, full: bool, centre: bool) -> list[tuple[Coefficient, Array]]:
     if factor.levels:
-        check_factor(column := factor.sources[0])
-        mark = "" if full else "T."
+        column, mark = factor.sources[0], "" if full else "T."
         return [
             (Coefficient.of_level(f"{column.name}[{mark}{level}]", column.name, level), (column.values == code) * 1.0)
             for code, level in enumerate(column.levels)
@@ -87,13 +86,15 @@ def _code(factor: Factor, *, full: bool, centre: bool) -> list[tuple[Coefficient
     return [(coefficient, x - centre * x.mean()) for coefficient, x in zip(coefficients, values.T, strict=True)]
 
 
-def check_factor(column: Column) -> None:
+def check_factor(column: Column, *, screened: bool = False) -> None:
+    """In a screen, the controls may be the only level with replicates."""
     if len(column.levels) < 2:
         raise ValueError(
             f"obs[{column.name!r}] has only one level, {column.levels[0]!r}, so it has no effect to estimate. "
             "Leave it out, or include samples of another level."
         )
-    limits.check_levels(column.name, len(column.levels), len(column.values))
+    if not screened or len(column.levels) > min(limits.MAX_BATCHES, len(column.values) - 1):
+        limits.check_levels(column.name, len(column.levels), len(column.values))
 
 
 def may_repeat_lower_terms(term: Term, present: Collection[Names]) -> bool:

@@ -85,16 +85,32 @@ class Design:
 
     def row_at(self, parts: Collection[Part]) -> Array:
         """Give the row of a sample with these levels and unit values, and the baseline in all else."""
-        return np.array([all(part in parts for part in c.parts) for c in self.coefficients], dtype=np.float64)
+        row = np.zeros(len(self.coefficients))
+        for position in (position for first in (None, *parts) for position in self._by_first_part.get(first, ())):
+            row[position] = all(part in parts for part in self.parts(position))
+        return row
 
-    def with_terms(self, terms: Sequence[Term]) -> Design:
+    @cached_property
+    def _by_first_part(self) -> dict[Part | None, list[int]]:
+        positions: dict[Part | None, list[int]] = {}
+        for position, coefficient in enumerate(self.coefficients):
+            positions.setdefault(next(iter(coefficient.parts), None), []).append(position)
+        return positions
+
+    def with_terms(self, terms: Sequence[Term], screened: str | None = None) -> Design:
+        """Add the terms' columns. The ``screened`` factor will be absorbed, so it may have a level for most samples."""
         present = {frozenset(), *map(coding.names_of, terms), *(frozenset([name]) for name in self._batch_names)}
         coded: list[tuple[frozenset[str], Coefficient, Array]] = []
         sources, redundant = dict(self.sources), dict(self.redundant)
+        n_absorbed = 0
         for term in terms:
             names = coding.names_of(term)
             size = prod(factor.width for factor in term)
-            limits.check_coefficients(len(self.coefficients) + len(coded) + size - 1, ":".join(sorted(names)))
+            for factor in (factor for factor in term if factor.levels):
+                coding.check_factor(factor.sources[0], screened=names == {screened})
+            n_absorbed += size - 1 if names == {screened} and term[0].levels else 0
+            n_columns = len(self.coefficients) + len(coded) + size - 1 - n_absorbed
+            limits.check_coefficients(n_columns, ":".join(sorted(names)))
             limits.check_memory(
                 4 * 8 * len(self.matrix) * (len(self.coefficients) + len(coded) + size),
                 "The design matrix",

@@ -7,8 +7,7 @@ touches the AnnData. ``tl.pseudobulk_de`` does the same for each cell type.
 from __future__ import annotations
 
 from .._calls import watched
-from .._core.inference import run_test
-from .._core.progress import announce, counted
+from .._core.progress import announce
 from .._matrix.jobs import one_blas_thread
 from .adjusted import adjusted_values, batch_adjustment
 from .build import build_model
@@ -23,6 +22,7 @@ from .outputs import Result
 from .record import describe_fit, study_record
 from .request import Request
 from .table import result_table, side_means
+from .testing import run_tests
 
 
 @watched("Building the model")
@@ -64,7 +64,7 @@ def analyse(data: Input, request: Request, model: Model | None = None) -> Result
 
     # 7. Test: p-values follow from the estimates alone, as the table's intervals and shrunken effects do.
     announce("Testing")
-    tests = [run_test(estimate, threshold) for estimate in counted(fit.estimates)]
+    tests = run_tests(fit, threshold, data.log2_factor, shrink=True)
     params = describe_fit(model, method, response, fit, tests, data.log2_factor)
     if hidden is not None:
         params |= describe_hidden(hidden, tests, calls_without_hidden, with_controls=data.controls is not None)
@@ -81,5 +81,5 @@ def analyse(data: Input, request: Request, model: Model | None = None) -> Result
     adjusted = adjusted_values(data, model, method, response, adjustment)
     means = side_means(model, adjusted, data.var.index, data.tested_genes)
     announce("Making the table")
-    table = result_table(model, response, fit, tests, data.log2_factor, symbols=data.tested_symbols, sides=means)
+    table = result_table(model, response, fit, tests, symbols=data.tested_symbols, sides=means)
     return Result(table, adjusted, study_record(data, study, adjustment, findings, params), fit.sigma)

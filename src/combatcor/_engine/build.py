@@ -46,7 +46,7 @@ def build_model(data: Input, request: Request, *, as_far_as_possible: bool = Fal
         terms = distinct_terms([tuple(factor for factor in term if factor.name != name) for term in terms])
     if method.correction:
         terms = _coded_on_reference(terms, request)
-    design = nuisance_design(batches, sheet.n_obs).with_terms(terms)
+    design = nuisance_design(batches, sheet.n_obs).with_terms(terms, request.groupby if method.screens else None)
     hypothesis = build_hypothesis(
         design,
         request.groupby,

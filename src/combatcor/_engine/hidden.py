@@ -12,7 +12,6 @@ import pandas as pd
 from .._core.arrays import Array, divide, dot
 from .._core.hidden.factors import HiddenFactors, count_factors, fit_hidden_factors, impute_missing
 from .._core.hidden.whitening import Whitened
-from .._core.inference import Test, benjamini_hochberg, run_test
 from .._core.linear.model import at_mean_weight
 from .._limits import check_dense_samples
 from .._messages import DataError, collected_warnings, logger, option, warn
@@ -20,6 +19,7 @@ from .methods import Method
 from .model import Model
 from .response import Response
 from .subsample import draw_subsample, order_by_name, with_variance_factors
+from .testing import Tests, run_tests
 
 #: What the factors are called in a design, and the kind of the record of ``pp.hidden_factors``.
 NAME, KIND = "hidden", "set of hidden factors"
@@ -95,15 +95,15 @@ def add_hidden_factors(model: Model, hidden: HiddenFactors) -> Model:
 def count_calls_aside(model: Model, method: Method, response: Response, threshold: float) -> int:
     """Count the calls of a test that the user does not get, and so is not warned about."""
     with collected_warnings():
-        return _count_calls([run_test(estimate, threshold) for estimate in method.fit(model, response).estimates])
+        return _count_calls(run_tests(method.fit(model, response), threshold))
 
 
-def _count_calls(tests: Sequence[Test]) -> int:
-    return sum(int(np.sum(benjamini_hochberg(np.sort(test.pvalue)) < _FDR)) for test in tests)
+def _count_calls(tests: Tests) -> int:
+    return int(np.sum(tests.columns["pvals_adj"] < _FDR))
 
 
 def describe_hidden(
-    hidden: HiddenFactors, tests: Sequence[Test], calls_without: int | None, *, with_controls: bool
+    hidden: HiddenFactors, tests: Tests, calls_without: int | None, *, with_controls: bool
 ) -> dict[str, Any]:
     """Give the ``params`` to store, and warn if few of the calls without the factors stay with them."""
     params = {

@@ -39,6 +39,8 @@ class Model:
     groups: Column | None = field(init=False)
     #: The design as the linear model that weighted values are fitted to, with its largest factor absorbed.
     absorbed: AbsorbedDesign = field(init=False)
+    #: Each comparison's (q, B + p) contrast of ``linear``. Only a joint test has several rows.
+    contrasts: list[Array] = field(init=False)
 
     def __post_init__(self) -> None:
         self.tested = np.count_nonzero(np.vstack(self.hypothesis.contrasts), axis=0) > 0
@@ -46,22 +48,18 @@ class Model:
         self.tested_factors = [self.design.sources[name] for name in sorted(names)]
         self.groups = combinations_of(self.tested_factors)
         self.absorbed = absorb(self.design, largest_factor(self.design)).standardised()
+        self.contrasts = [self.absorbed.contrast(rows) for rows in self.hypothesis.contrasts]
 
     @property
     def linear(self) -> LinearModel:
         return self.absorbed.linear
 
     @property
-    def contrasts(self) -> list[Array]:
-        """Each comparison's (q, B + p) contrast of ``linear``. Only a joint test has several rows."""
-        return [self.absorbed.contrast(rows) for rows in self.hypothesis.contrasts]
-
-    @property
     def tested_terms(self) -> Array:
-        """The design's contrast of every column that involves a tested variable, whichever levels are compared."""
+        """Flags every column of the design that involves a tested variable, whichever levels are compared."""
         coefficients = self.design.coefficients
         names = {name for c, tested in zip(coefficients, self.tested, strict=True) if tested for name in c.factors}
-        return np.eye(len(coefficients))[[not names.isdisjoint(c.factors) for c in coefficients]]
+        return np.array([not names.isdisjoint(c.factors) for c in coefficients])
 
     @property
     def is_slope(self) -> bool:
@@ -81,7 +79,7 @@ class Model:
 
     def conditions(self) -> Array:
         """Number the samples by their values of the tested variables."""
-        return np.unique(self.design.matrix[:, self.tested_terms.any(axis=0)], axis=0, return_inverse=True)[1].ravel()
+        return np.unique(self.design.matrix[:, self.tested_terms], axis=0, return_inverse=True)[1].ravel()
 
     def main_subject(self, keys: Sequence[Column]) -> Column:
         """Give the widest subjects within a tested factor's levels; failing that, those with the most levels."""

@@ -10,7 +10,7 @@ import pandas as pd
 from .._core.arrays import Array
 from .._core.counts.lognormal import LN2, CountData, Trend, fit_counts, fit_trend, null_weights
 from .._core.linear.model import zero_missing
-from .._core.normalisation import ModeNormalisation, normalise_by_mode
+from .._core.normalisation import MOST_JOINT_LEVELS, ModeNormalisation, normalise_by_mode
 from .._core.tiles import take_genes
 from .._limits import check_memory
 from .._matrix.passes import check_output_fits
@@ -153,7 +153,9 @@ def fit_library_sizes(
 
 
 def _find_mode(model: Model, values: Array, weights: Array) -> ModeNormalisation:
-    tested = model.absorbed.contrast(model.tested_terms)
+    if model.linear.n_levels > MOST_JOINT_LEVELS and np.array_equal(model.tested_terms, model.absorbed.absorbed):
+        return normalise_by_mode(model.linear, values, weights, None)
+    tested = model.absorbed.contrast(np.eye(len(model.tested))[model.tested_terms])
     size = 7 * 8 * tested.size * values.shape[1]  # each gene has its own covariances of the tested effects
     check_memory(size, f"The normalisation of {len(tested):,} effects", "Test fewer groups at a time.")
     return normalise_by_mode(model.linear, values, weights, tested)

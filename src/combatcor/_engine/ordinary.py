@@ -36,8 +36,8 @@ class OrdinaryFit:
 
 
 def ordinary_design(model: Model) -> AbsorbedDesign:
-    """Absorb the batch, or a large factor that is not tested and has a column for every level but the first."""
-    factor = largest_factor(model.design, model.tested, FEWEST_ABSORBED)
+    """Absorb the batch, or a large factor that has a column for every level but the first."""
+    factor = largest_factor(model.design, fewest_columns=FEWEST_ABSORBED)
     absorbed = absorb(model.design, factor)
     is_whole = factor is None or absorbed.linear.n_levels == len(model.design.sources[factor].levels)
     return absorbed if is_whole else absorb(model.design, None)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,6 @@ import pandas as pd
 
 from .._core.arrays import Array
 from .._core.correction.adjustment import Adjustment
-from .._core.inference import Test
 from .._matrix.passes import read_fingerprints
 from .._messages import Notice, listing, option, warn
 from .._store.studies import StudyRecord
@@ -21,6 +19,7 @@ from .inputs import Input
 from .methods import DEFAULT, Fit, Method
 from .model import Model
 from .response import Response, no_gene_to_test
+from .testing import Tests
 
 
 def describe_fit(
@@ -28,7 +27,7 @@ def describe_fit(
     method: Method,
     response: Response,
     fit: Fit,
-    tests: Sequence[Test],
+    tests: Tests,
     log2_factor: float,
     wanted: Array | None = None,
 ) -> dict[str, Any]:
@@ -42,7 +41,6 @@ def describe_fit(
     n_untested = _count_untested(
         tests, response.logs.names, response.logs.genes if wanted is None else wanted, fit.genes
     )
-    q = np.atleast_1d(1 if fit.estimates[0].df_numerator is None else fit.estimates[0].df_numerator)
     return {
         "reference": hypothesis.reference,
         "method": method.name,
@@ -50,7 +48,7 @@ def describe_fit(
         "equal_var": model.equal_var,
         "joint": hypothesis.joint,
         "slope": model.is_slope,
-        "df_numerator": float(pd.Series(q).median()),  # in Nygaard's test each gene has its own
+        "df_numerator": tests.df_numerator,
         "coefficients": [coefficient.name for coefficient in design.coefficients[design.n_nuisance :]],
         "contrast": np.vstack(hypothesis.contrasts)[:, design.n_nuisance :],
         "log2_factor": log2_factor,
@@ -59,19 +57,18 @@ def describe_fit(
     }
 
 
-def _count_untested(tests: Sequence[Test], names: pd.Index, wanted: Array, genes: Array) -> int:
+def _count_untested(tests: Tests, names: pd.Index, wanted: Array, genes: Array) -> int:
     """Warn about wanted genes that got no p-value in some test; refuse if none got any."""
-    n_tests = np.zeros(len(genes), dtype=np.intp)
-    for test in tests:
-        n_tests[genes] += ~np.isnan(test.pvalue)
-    if not n_tests.any():
+    n_lacking = np.bincount(tests.order[np.isnan(tests.columns["pvals"])], minlength=len(genes))
+    if (n_lacking == len(tests.order)).all():
         raise no_gene_to_test()
-    untested = wanted & (n_tests < len(tests))
+    untested = wanted & (n_lacking > 0)
     if count := int(untested.sum()):
         passed = int((wanted & ~genes).sum())
         text = (
             f"{count:,} of {wanted.sum():,} genes were not tested, and are NaN ({listing(names[untested], 3)}): "
-            f"{passed:,} passed through by the correction, {count - passed:,} constant or with too few values."
+            + (f"{passed:,} passed through by the correction, " if passed else "")
+            + f"{count - passed:,} constant or with too few values."
             + (f" {option('method', DEFAULT.name)} tests genes that a correction passes through." if passed else "")
         )
         warn(Notice(text))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypeVar
@@ -12,9 +12,11 @@ import numpy as np
 from .._core.arrays import Array
 from .._core.counts.lognormal import CountData, CountFit, CountNoise
 from .._core.linear.contrasts import ContrastStatistics, compare_counts, contrast_tile_width
+from .._core.linear.levels import compare_levels, fit_common, levels_of_contrasts
 from .._core.linear.model import zero_missing
 from .._core.linear.moments import Moments
 from .._core.normalisation import ModeNormalisation
+from .._core.on_demand import OnDemand
 from .._core.tiles import map_genes, take_genes
 from .._design.absorb import absorb
 from .._matrix.contrasts import read_contrasts
@@ -65,8 +67,31 @@ class Response:
         """
         return self.logs.map_genes(fit, *per_gene, width=width, scale=scale)
 
-    def fit_contrasts(self, model: Model, scale: Array) -> list[ContrastStatistics]:
+    def fit_contrasts(self, model: Model, scale: Array) -> Sequence[ContrastStatistics]:
         """Fit each gene by weighted least squares, as independent samples whose weights are multiplied by ``scale``."""
+        in_memory = all(isinstance(matrix, np.ndarray) for matrix in self.logs.matrices)
+        levels = levels_of_contrasts(model.linear, model.contrasts) if in_memory else None
+        if levels is None or model.hypothesis.joint:
+            return self._compare_all_samples(model, scale)
+        linear = model.linear
+        common = self.map_genes(
+            partial(fit_common, linear), self.noise, self.varies, width=linear.tile_width, scale=scale
+        )
+
+        def compare(i: int) -> ContrastStatistics:
+            part, rows = linear.take_levels(levels[i])
+            row = model.contrasts[i][:, np.r_[levels[i], linear.n_levels : model.contrasts[i].shape[1]]]
+            values, weights, noise = self._of_samples(rows)
+            per_gene = values, weights * scale[rows, None], noise, common
+            return map_genes(partial(compare_levels, part, row), *per_gene, width=part.tile_width)
+
+        return OnDemand(compare, len(levels))
+
+    def _of_samples(self, rows: Array) -> tuple[Array, Array, CountNoise | None]:
+        """Load some samples' values, weights and noise, in all genes."""
+        return *zero_missing(*self.logs.excerpt(rows, np.arange(len(self.abundance)))), None
+
+    def _compare_all_samples(self, model: Model, scale: Array) -> list[ContrastStatistics]:
         genes = self.varies, self.ols.complete
         return read_contrasts(self.logs, model.linear, scale, model.contrasts, *genes, joint=model.hypothesis.joint)
 
@@ -108,7 +133,10 @@ class CountResponse(Response):
         per_gene = self.fit.values, self.fit.weights, *per_gene
         return map_genes(fit_tile, *per_gene, width=width)
 
-    def fit_contrasts(self, model: Model, scale: Array) -> list[ContrastStatistics]:
+    def _of_samples(self, rows: Array) -> tuple[Array, Array, CountNoise]:
+        return self.fit.values[rows], self.fit.weights[rows], self.noise.take(rows)
+
+    def _compare_all_samples(self, model: Model, scale: Array) -> list[ContrastStatistics]:
         compare = partial(compare_counts, model.linear, model.contrasts, joint=model.hypothesis.joint)
         width = contrast_tile_width(model.contrasts, len(model.samples), model.linear.tile_width)
         return self.map_genes(compare, self.noise, width=width, scale=scale)

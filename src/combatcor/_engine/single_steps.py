@@ -9,7 +9,6 @@ import pandas as pd
 from anndata import AnnData
 
 from .._core.arrays import Array
-from .._core.inference import run_test
 from .._core.linear.equations import fit_design
 from .._core.linear.moments import Moments
 from .._core.tiles import take_genes
@@ -32,6 +31,7 @@ from .model import Model
 from .record import describe_fit
 from .response import Response, log_response
 from .table import result_table
+from .testing import run_tests
 
 
 @dataclass(frozen=True)
@@ -91,9 +91,9 @@ def run_single_step(
     """Test the masked ``genes``, of those that were ``wanted``. Give the fit, its brief table, and its ``params``."""
     response, other_means = source.read(model, genes, weights, corrected=method.correction is not None)
     fit = method.fit(model, response)
-    tests = [run_test(estimate) for estimate in fit.estimates]
+    tests = run_tests(fit, log2_factor=source.log2_factor)
     params = describe_fit(model, method, response, fit, tests, source.log2_factor, wanted)
-    table = result_table(model, response, fit, tests, source.log2_factor, other_means=other_means)
+    table = result_table(model, response, fit, tests, other_means=other_means)
     if not method.group_variances and model.precision is None:
         warn_of_findings(quick_group_variance(model, method, response))
     return fit, table, params

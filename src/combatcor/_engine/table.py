@@ -2,13 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numpy as np
 import pandas as pd
 
 from .._core.arrays import Array
-from .._core.inference import Estimate, Test, benjamini_hochberg, confidence_interval, shrunken_effect
 from .._core.linear.model import LinearModel
 from .._core.tiles import scatter, take_genes
 from .._design.hypothesis import Combination, members
@@ -18,14 +15,14 @@ from .._store.results import LAST_COLUMNS, as_categories
 from .methods import Fit
 from .model import Model
 from .response import Response
+from .testing import Tests
 
 
 def result_table(
     model: Model,
     response: Response,
     fit: Fit,
-    tests: Sequence[Test],
-    log2_factor: float,
+    tests: Tests,
     *,
     symbols: Array | None = None,
     sides: Array | None = None,
@@ -36,16 +33,10 @@ def result_table(
     ``sides`` is from :func:`side_means`, and is used up. Without it, this is a single step's brief table.
     """
     names, comparisons = response.logs.names, model.hypothesis.comparisons
-    statistics: dict[str, Array] = {}
-    order = np.empty((len(tests), len(names)), dtype=np.min_scalar_type(len(names)))
-    for i, (estimate, test) in enumerate(zip(fit.estimates, tests, strict=True)):
-        part, order[i] = _statistics(estimate, test, fit.genes, log2_factor, shrink=sides is not None)
-        statistics = statistics or {name: np.empty(order.shape) for name in part}
-        for name, values in part.items():
-            statistics[name][i] = values
-        if sides is not None:
-            sides[:, i] = sides[:, i, order[i]]
-    order = order.ravel()
+    statistics, order = dict(tests.columns), tests.order.ravel()
+    if sides is not None:
+        for i, ranking in enumerate(tests.order):
+            sides[:, i] = sides[:, i].take(ranking, axis=1)
 
     means = np.full(len(names), np.nan) if other_means is None else other_means.copy()
     means[response.logs.genes] = response.ols.means
@@ -71,24 +62,6 @@ def result_table(
         sizes = np.array([(c.n_group, c.n_reference) for c in comparisons], dtype=np.int32).T.repeat(len(names), axis=1)
         columns |= {name: values.ravel() for name, values in zip(LAST_COLUMNS, (shrunken, *sides, *sizes), strict=True)}
     return pd.DataFrame(columns, copy=False)
-
-
-def _statistics(
-    estimate: Estimate, test: Test, genes: Array, log2_factor: float, *, shrink: bool
-) -> tuple[dict[str, Array], Array]:
-    """Give one comparison's columns, in the order of its p-values, and that order."""
-    effects = np.full((5, len(test.pvalue)), np.nan)  # a joint test has none
-    if not estimate.joint:
-        interval = confidence_interval(estimate)
-        effects[:4] = estimate.effect, estimate.se, *interval
-        effects[4] = shrunken_effect(estimate, interval) if shrink else np.nan
-    fields = scatter(np.vstack([test.statistic, estimate.df, test.pvalue, effects * log2_factor]), genes)
-    order = np.argsort(fields[2])
-    if not (np.diff(fields[2, order]) > 0).all():  # ties, as at zero, go by the statistic and then by position
-        order = np.lexsort((-np.abs(fields[0]), fields[2]))
-    scores, df, pvals, effect, se, low, high, shrunken = fields.take(order, axis=1)
-    columns = {"scores": scores, "logfoldchanges": effect, "pvals": pvals, "pvals_adj": benjamini_hochberg(pvals)}
-    return {**columns, "se": se, "df": df, "ci_low": low, "ci_high": high, "logfoldchanges_shrunk": shrunken}, order
 
 
 def side_means(model: Model, values: Matrix, names: pd.Index, genes: Array) -> Array:

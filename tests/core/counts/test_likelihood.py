@@ -29,16 +29,17 @@ def test_the_likelihood_ratio_is_that_of_a_general_search(null):
     own = likelihood()
     genes = zip(own.rest, own.normal, own.scales.T, own.counts.T, own.dispersions.T, strict=True)
     expected = [textbook.two_count_deviance(null, *gene) for gene in genes]
-    assert_allclose(own.signed_root(null) ** 2, expected, rtol=1e-6, atol=1e-9)
+    assert_allclose(own.roots(null)[1] ** 2, expected, rtol=1e-6, atol=1e-9)
 
 
 @pytest.mark.parametrize("sign", [1, -1])
 def test_an_end_of_the_interval_is_where_the_test_begins_to_reject(sign):
-    own, critical = likelihood(2000), np.random.default_rng(2).uniform(1.9, 13, 2000)
-    end = own.end(sign, critical)
+    own, df = likelihood(2000), np.random.default_rng(2).uniform(1, 40, 2000)
+    critical = stats.t.ppf(0.975, df)
+    end = own.interval(critical)[0 if sign == 1 else 1]
     bounded = own.counts[0 if sign == 1 else 1] > 0
     assert (end[~bounded] == -sign * np.inf).all()
-    assert_allclose(own.signed_root(np.where(bounded, end, 0))[bounded], sign * critical[bounded], rtol=1e-6)
+    assert_allclose(own.t_statistic(np.where(bounded, end, 0), df)[bounded], sign * critical[bounded], rtol=1e-6)
 
 
 def poisson_outcome(first, second, depth, factor=1.0, df=1e8, joint=False):

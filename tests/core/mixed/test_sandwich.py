@@ -86,6 +86,7 @@ def test_an_independent_sample_is_a_subject_of_one_sample(tested):
     ((sandwich, counts),) = clusters.compare(values, weights, np.zeros((1, GENES)), noise)
     for name in ("variance", "variance_df", "pooled_df"):
         assert_allclose(getattr(sandwich, name), getattr(of_samples.sandwich, name))
-    assert_allclose(sandwich.pooled_variance(2.0), of_samples.sandwich.pooled_variance(2.0))
+    assert_allclose(sandwich.pooled_variance(), of_samples.sandwich.pooled_variance())
+    assert_allclose(sandwich.overlap(), of_samples.sandwich.overlap())
     for name, expected in vars(of_samples.counts).items():
         assert_allclose(getattr(counts, name), expected)

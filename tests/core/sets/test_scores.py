@@ -7,7 +7,7 @@ from scipy import sparse
 from combatcor._core.inference import Estimate
 from combatcor._core.linear.model import LinearModel, zero_missing
 from combatcor._core.sets.scores import CommonWeights, add_sampling_variance
-from combatcor._core.smoothing import local_weights
+from combatcor._core.smoothing import local_means
 
 from helpers import close
 
@@ -19,7 +19,7 @@ def test_the_error_of_drawing_follows_abundance():
     flags = np.array([np.abs(abundance - centre) < 0.05 for centre in (-1.5, 0, 1.5)])
     scores = Estimate(np.ones(3), np.ones(3), np.full(3, 8.0))
     found = add_sampling_variance(scores, sparse.csr_array(flags * 1.0), t, np.full(2_000, 1e9), abundance)
-    knots, windows = local_weights(abundance)
+    knots, windows = local_means(abundance).knots, local_means(abundance).weights
     spread = np.interp(abundance, knots, [np.cov(t, aweights=window, ddof=0) for window in windows])
     for own, se in zip(flags, found.se, strict=True):
         trend = [np.average(t[~own], weights=window[~own]) - t[~own].mean() for window in windows]

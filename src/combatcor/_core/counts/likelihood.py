@@ -7,8 +7,7 @@ p-value, the interval and the test of a threshold alike.
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
@@ -21,7 +20,9 @@ from .lognormal import LN2, CountNoise
 CONTINUITY = 0.25
 #: A count that the hypothesis would raise is taken as at least this, as it is in the estimate.
 _LEAST = 0.5
-_MOST_STEPS, _TOLERANCE = 60, 1e-7
+#: Newton's method ends with a relative step below the tolerance, which leaves an error of about its square.
+_MOST_STEPS, _TOLERANCE = 60, 3e-5
+_SIGNS = np.array([[1], [-1]])
 _CRITICAL_Z = float(special.ndtri(0.975))
 #: A count of zero has a log of minus infinity, and a gene that cannot be tested is NaN throughout.
 _allow_infinite = np.errstate(divide="ignore", invalid="ignore", over="ignore")
@@ -42,25 +43,47 @@ class EffectiveCounts:
     counting_shares: Array  # (2, G): that, as a share of the effect's whole variance under the count model
 
 
+@dataclass(frozen=True)
+class OtherCounts:
+    """What many samples that are not listed add to an effect's counting noise. It is normal, and on both sides."""
+
+    variance: Array | float = 0.0  # in log2
+    share: Array | float = 0.0  # of the effect's whole variance
+    pseudocounts: Array | float = 0.0  # their influence times their pseudocounts' shares
+
+
+_NO_OTHERS = OtherCounts()
+
+
 @_allow_infinite
-def effective_counts(effect: Array, influence: Array, shares: Array, noise: CountNoise) -> EffectiveCounts:
+def effective_counts(
+    effect: Array, influence: Array, shares: Array, noise: CountNoise, others: OtherCounts = _NO_OTHERS
+) -> EffectiveCounts:
     """Match the second and third cumulants of each side's counting noise to those of the log of a Poisson count.
 
     The effect is the sum of the (n, G) ``influence`` times the working values, which have these ``shares`` of its
     variance.
     """
-    influence = influence / LN2
-    variances = influence**2 * noise.counting_variance
-    thirds = variances * np.abs(influence) * noise.counting_variance
-    shares = shares * noise.counting_variance / (noise.counting_variance + noise.biological_variance)
-    sides = np.array([influence > 0, influence < 0], dtype=np.float64)
-    second, third = dot(sides, variances), dot(sides, thirds)
-    scales, fitted = second**2 / third, second**3 / third**2
-    pseudocount_share = dot(sides, variances * noise.pseudocount_share) / second
+    counting = noise.counting_variance
+    shares = shares * counting
+    shares /= counting + noise.biological_variance
+
+    def side_sums(size: Array) -> list[Array]:
+        """``size`` is that of the influence on one side, and zero on the other."""
+        spread = size * counting
+        variances = size * spread
+        second, third = variances.sum(axis=0) / LN2**2, dot(variances, spread) / LN2**3
+        return [second, third, dot(variances, noise.pseudocount_share) / LN2**2, dot(size > 0, shares)]
+
+    positive = np.maximum(influence, 0)
+    second, third, of_pseudocounts, side_shares = np.stack([side_sums(positive), side_sums(positive - influence)], 1)
+    second, side_shares = second + others.variance / 2, side_shares + others.share / 2
+    scales = second**2 / third
+    fitted, pseudocount_share = scales**2 / second, of_pseudocounts / second
     up, down = scales * (np.log(fitted) - pseudocount_share)
-    offset = down - up - dot(influence, noise.pseudocount_share)
+    offset = down - up - (dot(influence, noise.pseudocount_share) + others.pseudocounts) / LN2
     counts = fitted * np.maximum(1 - pseudocount_share, 0)
-    return EffectiveCounts(effect, offset, scales, counts, second, dot(sides, shares))
+    return EffectiveCounts(effect, offset, scales, counts, second, side_shares)
 
 
 @_allow_infinite
@@ -83,47 +106,54 @@ class CountLikelihood:
     dispersions: Array  # (2, G): a count's variance over its mean
 
     def t_statistic(self, null: Array | float, df: Array) -> Array:
-        root, limit = self.signed_root(null), self._counting_alone().signed_root(null)
-        return np.sign(root) * np.sqrt(_limit_to_counting(root**2, limit**2, 1, df))
+        sign, root, limit = self.roots(null)
+        return sign * np.sqrt(_limit_to_counting(root**2, limit**2, 1, df))
 
     def f_statistic(self, q: float, df: Array) -> Array:
-        return _limit_to_counting(self.signed_root(0) ** 2 / q, self._counting_alone().signed_root(0) ** 2, q, df)
+        _, root, limit = self.roots(0)
+        return _limit_to_counting(root**2 / q, limit**2, q, df)
 
+    @_allow_infinite
     def interval(self, critical_t: Array) -> tuple[Array, Array]:
         """Give the wider of this likelihood's interval and that of counting alone."""
-        alone, critical_z = self._counting_alone(), np.full(len(critical_t), _CRITICAL_Z)
-        low = np.minimum(self.end(1, critical_t), alone.end(1, critical_z))
-        return low, np.maximum(self.end(-1, critical_t), alone.end(-1, critical_z))
+        estimate, profile, alone = self._both_ways()
+        fall = profile.fall_at(np.tile(critical_t, 2))
+        close = np.flatnonzero(alone.most_fall(_CRITICAL_Z) > fall)
+        fall[close] = np.maximum(fall[close], take_genes(alone, close).fall_at(np.full(len(close), _CRITICAL_Z)))
+        low, minus_high = np.split(np.where(estimate == -np.inf, estimate, estimate - fall), 2)
+        return low, -minus_high
 
-    def _counting_alone(self) -> CountLikelihood:
-        """Give the likelihood if counting were the only noise. No test may show more than that does."""
-        return replace(self, normal=np.zeros_like(self.normal), dispersions=np.ones_like(self.counts))
+    @_allow_infinite
+    def roots(self, null: Array | float) -> tuple[Array, Array, Array]:
+        """Give the sign of the estimate less ``null``, and the root of the likelihood ratio statistic of ``null``.
 
-    def _toward(self, sign: Array | int) -> tuple[Array, _Profile]:
-        """Give sign × estimate, and the profile of the effects below it; or above it, for a ``sign`` of −1."""
+        The last is that root by counting alone, or infinity where that cannot be the smaller.
+        """
+        estimate, *profiles = self._both_ways()
+        gaps = (estimate.reshape(2, -1) - _SIGNS * null).ravel()
+        beyond = np.flatnonzero(gaps > 0)  # in at most one of the two ways, and in neither near the estimate
+        gaps, (profile, alone) = gaps[beyond], take_genes(profiles, beyond)
+        root, limit = profile.root_at(gaps), np.full(len(gaps), np.inf)
+        close = np.flatnonzero(alone.most_fall(root) > gaps)
+        limit[close] = take_genes(alone, close).root_at(gaps[close])
+
+        found = np.zeros((3, len(self.rest))) * (self.rest + self.scales.sum(axis=0))  # NaN stays
+        is_below = beyond >= len(self.rest)
+        found[:, beyond - is_below * len(self.rest)] = 1 - 2 * is_below, root, limit
+        return found[0], found[1], found[2]
+
+    def _both_ways(self) -> tuple[Array, _Profile, _Profile]:
+        """Give the estimate and the profile of the effects below it: for the genes, and again for minus their effects.
+
+        The second profile is that of counting as the only noise. No test may show more than that does.
+        """
         scales, counts, dispersions = (
-            np.where(sign > 0, pair, pair[::-1]) for pair in (self.scales, self.counts, self.dispersions)
+            np.concatenate([pair, pair[::-1]], axis=1) for pair in (self.scales, self.counts, self.dispersions)
         )
-        counts = np.maximum(counts + CONTINUITY * np.array([[-1], [1]]), np.array([[0], [_LEAST]]))
-        up, down = scales * np.log(counts)
-        return sign * self.rest + up - down, _Profile(scales, counts / dispersions, self.normal)
-
-    @_allow_infinite
-    def signed_root(self, null: Array | float) -> Array:
-        """Give the root of the likelihood ratio statistic of ``null``, with the sign of the estimate less that."""
-        sign = np.where(self._toward(1)[0] > null, 1, -1)
-        estimate, profile = self._toward(sign)
-        gap = np.maximum(estimate - sign * null, 0)
-        root = profile.root_deviance(profile.solve(_Profile.fall, gap, gap / profile.first_slope))[0]
-        return np.where(gap == 0, 0, sign * root)
-
-    @_allow_infinite
-    def end(self, sign: int, critical: Array) -> Array:
-        """Give the effect below the estimate, or above it for a ``sign`` of −1, whose root is ``critical``."""
-        estimate, profile = self._toward(sign)
-        start = critical / np.sqrt(profile.counts[0] / profile.scales[0] * profile.first_slope)
-        fall = profile.fall(profile.solve(_Profile.root_deviance, critical, start))[0]
-        return sign * np.where(estimate == -np.inf, estimate, estimate - fall)
+        counts = np.maximum(counts - CONTINUITY * _SIGNS, np.array([[0], [_LEAST]]))
+        (up, down), normal = scales * np.log(counts), np.concatenate([self.normal, self.normal])
+        profiles = _Profile(scales, counts / dispersions, normal), _Profile(scales, counts, np.zeros_like(normal))
+        return (_SIGNS * self.rest).ravel() + up - down, *profiles
 
 
 @dataclass(frozen=True)
@@ -137,40 +167,56 @@ class _Profile:
     counts: Array  # (2, G): over their dispersions
     normal: Array  # (G,): the variance of the rest
 
-    def _lagrange(self, u: Array) -> tuple[Array, Array, Array]:
-        """Give the Lagrange multiplier, the relative rise of the second mean, and the slope of the effect's fall."""
+    def root_at(self, fall: Array) -> Array:
+        """Give the root of the likelihood ratio statistic where the effect has fallen by so much."""
+        variance = self._variance()
+        return self._solve(fall, self._start(fall / variance, 2 * variance), for_root=True)
+
+    def fall_at(self, root: Array) -> Array:
+        """Give by how much the effect has fallen where the statistic has this root."""
+        variance = self._variance()
+        return self._solve(root, self._start(root / np.sqrt(variance), 3 * variance), for_root=False)
+
+    def most_fall(self, root: Array | float) -> Array:
+        """Bound :meth:`fall_at` without a search: the deviance of a count c is at least 2cu²/(2 + u)."""
+        return root * (np.sqrt(self._variance()) + root * self.scales[0] / self.counts[0] / 2)
+
+    def _variance(self) -> Array:
+        """Give the effect's variance, as Wald's test has it."""
+        return self.normal + dot(self.scales, self.scales / self.counts)
+
+    def _start(self, multiplier: Array, divisor: Array) -> Array:
+        """Give ``u`` to the second order, from Wald's Lagrange multiplier and the effect's third cumulant."""
+        slopes = self.scales / self.counts
+        up, down = self.scales * slopes * slopes
+        u = multiplier * slopes[0]
+        return u + u * np.clip(u / 2 - (up - down) * multiplier / divisor, 0, 1)
+
+    def _at(self, u: Array) -> tuple[Array, Array, Array, Array]:
+        """Give the fall of the effect and the root of the statistic, each with its slope."""
         (a, b), (first, second) = self.scales, self.counts
-        lost = -np.expm1(-u)
-        multiplier = first / a * lost
-        rise = b * multiplier / second
-        return multiplier, rise, a + (self.normal + b**2 / second / (1 + rise)) * first / a * (1 - lost)
+        lost, reach = -np.expm1(-u), first / a
+        multiplier = reach * lost  # Lagrange's
+        rise = b * multiplier / second  # of the second mean, relative to its count
+        log_rise, of_normal = np.log1p(rise), self.normal * multiplier
+        slope = a + (self.normal + b * b / (second + b * multiplier)) * (reach - multiplier)
+        of_counts = first * (u - lost) + second * (rise - log_rise)
+        root = np.sqrt(of_normal * multiplier + 2 * np.maximum(of_counts, 0))
+        return of_normal + a * u + b * log_rise, slope, root, multiplier * slope / (root + 1e-300)
 
-    def fall(self, u: Array) -> tuple[Array, Array]:
-        """Give by how much the effect has fallen, and the slope of that."""
-        multiplier, rise, slope = self._lagrange(u)
-        return self.normal * multiplier + self.scales[0] * u + self.scales[1] * np.log1p(rise), slope
-
-    def root_deviance(self, u: Array) -> tuple[Array, Array]:
-        """Give the root of the likelihood ratio statistic, and its slope."""
-        multiplier, rise, slope = self._lagrange(u)
-        of_counts = self.counts[0] * (u + np.expm1(-u)) + self.counts[1] * (rise - np.log1p(rise))
-        root = np.sqrt(self.normal * multiplier**2 + 2 * np.maximum(of_counts, 0))
-        return root, multiplier * slope / root
-
-    def solve(self, function: Callable[[_Profile, Array], tuple[Array, Array]], target: Array, start: Array) -> Array:
-        """Find the ``u`` at which a function reaches its target, by Newton's method from below."""
-        u, genes = start.copy(), np.flatnonzero(start > 0)
+    def _solve(self, target: Array, u: Array, *, for_root: bool) -> Array:
+        """Find where one of the fall and the root reaches its target, by Newton's method. Give the other."""
+        found, genes, profile = np.empty(len(u)), np.arange(len(u)), self
         for _ in range(_MOST_STEPS):
-            value, slope = function(take_genes(self, genes), u[genes])
-            step = np.maximum((target[genes] - value) / slope, -0.75 * u[genes])
-            u[genes] += step
-            if not len(genes := genes[np.abs(step) > _TOLERANCE * u[genes]]):
+            fall, fall_slope, root, root_slope = profile._at(u)
+            step = np.maximum((target - fall) / fall_slope if for_root else (target - root) / root_slope, -0.75 * u)
+            found[genes] = root + root_slope * step if for_root else fall + fall_slope * step
+            u = u + step
+            if not len(moving := np.flatnonzero(np.abs(step) > _TOLERANCE * u)):
                 break
-        return u
-
-    @property
-    def first_slope(self) -> Array:
-        return self.fall(np.zeros(len(self.normal)))[1]
+            if 2 * len(moving) < len(u):  # a further step does the others no harm
+                genes, u, target, profile = genes[moving], u[moving], target[moving], take_genes(profile, moving)
+        return found
 
 
 @_allow_infinite

@@ -13,15 +13,14 @@ from scipy import special
 
 from ..arrays import Array, divide, dot
 from ..linear.model import LinearModel, zero_missing
-from ..smoothing import local_weights
+from ..smoothing import local_means
 from ..tiles import map_genes, put_genes, take_genes
+from .omega import wright_omega
 
 LN2 = float(np.log(2))
 #: Newton's method ends when no log mean moves by the tolerance.
 _MOST_STEPS, _LARGEST_STEP, _NEAR, _TOLERANCE = 25, 2.0, 0.1, 3e-3
 _LOG_MEANS = -12.0, 25.0
-#: Beyond this, log(1 + exp(x)) is x to the last digit.
-_LARGEST_EXPONENT = 40.0
 #: The pseudocount is all of the fitted mean in a group of zeros, and a third of it in a group with one read.
 _ONLY_PSEUDOCOUNT = 0.75
 #: The residual df at which a gene's own biological variance counts as much as the trend's.
@@ -69,6 +68,10 @@ class CountNoise:
     pseudocount_share: Array  # (n, G): of each fitted mean
     in_zero_group: Array  # (n, G): flags the counts of a group of zeros. They are fitted exactly, and show no variance.
 
+    def take(self, rows: Array) -> CountNoise:
+        of_samples = self.pseudocount_share[rows], self.in_zero_group[rows]
+        return CountNoise(self.counting_variance[rows], self.biological_variance, *of_samples)
+
 
 @dataclass(frozen=True)
 class CountFit:
@@ -100,9 +103,9 @@ def fit_trend(linear: LinearModel, data: CountData) -> tuple[Trend, CountFit]:
         return fit, _pearson_excess(linear, tile, fit)
 
     fit, excess = map_genes(fit_tile, data, width=linear.tile_width)
-    knots, weights = local_weights(data.abundance)
-    mean_excess = weights @ excess.T  # it falls as the variance rises
-    return Trend(knots, np.array([np.interp(0, -row, np.log(_VARIANCES)) for row in mean_excess])), fit
+    means = local_means(data.abundance)
+    mean_excess = means.weights @ excess.T  # it falls as the variance rises
+    return Trend(means.knots, np.array([np.interp(0, -row, np.log(_VARIANCES)) for row in mean_excess])), fit
 
 
 def _fit_tile(linear: LinearModel, data: CountData) -> CountFit:
@@ -187,7 +190,7 @@ def _firth_scores(data: CountData, state: _Iterate) -> tuple[Array, Array]:
 
 def score_and_information(counts: Array, log_means: Array, variance: Array) -> tuple[Array, Array]:
     """Give the slope and the curvature of each count's log likelihood, by Laplace's approximation."""
-    k = _wright_omega(log_means + np.log(variance) + variance * counts)
+    k = wright_omega(log_means + np.log(variance) + variance * counts)
     inverse = 1 / (1 + k)
     skew = 0.5 * k * inverse**2
     poisson_means = k / variance
@@ -205,19 +208,3 @@ def null_weights(data: CountData) -> Array:
     rates = (dot(data.frequencies, data.counts) + 0.5) / dot(data.frequencies, np.exp(data.log_sizes))
     counting = counting_variance(np.log(rates) + data.log_sizes, data.trend_variance)
     return data.frequencies / (data.trend_variance + counting)
-
-
-def _wright_omega(x: Array) -> Array:
-    """Solve k + log k = x, to about 1e-4. This is ``scipy.special.wrightomega``, which is several times slower."""
-    k = np.minimum(x, _LARGEST_EXPONENT)
-    np.log1p(np.exp(k, out=k), out=k)
-    np.maximum(k, x, out=k)
-    logs = np.log1p(k)
-    logs /= k + 2
-    logs *= k
-    k -= logs
-    np.subtract(x, np.log(k, out=logs), out=logs)
-    logs += 1
-    logs *= k
-    k += 1
-    return np.divide(logs, k, out=k)

@@ -29,6 +29,7 @@ class ContrastStatistics:
 
     @property
     def residual_ss_and_df(self) -> tuple[Array, Array]:
+        """The same in all contrasts, and known for a gene that cannot estimate this one too."""
         return self.sandwich.squares[0], self.sandwich.df[0]
 
     @classmethod
@@ -61,24 +62,57 @@ def contrast_tile_width(contrasts: Sequence[Array], n_samples: int, widest: int)
     return min(widest, max(8 * TILE // (n_rows * n_samples), 16))
 
 
+@dataclass(frozen=True)
+class SandwichTerms:
+    """Each sample's terms of the :class:`SandwichSums`, at a share of 1. All contrasts of a fit use the same."""
+
+    squares: Array
+    shares: Array
+    diagonal: Array
+    weights: Array
+
+    @classmethod
+    def of(cls, residuals: Residuals, squares: Array, noise: CountNoise | None = None) -> SandwichTerms:
+        df = residuals.df  # a group of zeros shows no variance
+        a = leverage_adjusted(np.ones(1), df if noise is None else df * ~noise.in_zero_group)
+        return cls(a * squares, a * df, a * a * (2 * df - 1), a * residuals.weights)
+
+    def sums(self, linear: LinearModel, shares: Array) -> SandwichSums:
+        squares, diagonal = dot(shares, self.squares), dot(shares * shares, self.diagonal)
+        return SandwichSums(squares, dot(shares, self.shares), diagonal, linear.weight_sums(shares * self.weights))
+
+
 def compare_counts(
     linear: LinearModel, contrasts: Sequence[Array], values: Array, weights: Array, noise: CountNoise, *, joint: bool
 ) -> list[ContrastStatistics]:
     """Fit a tile of the count model's working values. Give each contrast's effective counts too."""
     fit = linear.fit(values, weights)
     residuals, statistics = linear.residuals(fit, values, weights), []
-    squares, informative = residuals.squares, ~noise.in_zero_group  # a group of zeros shows no variance
-    totals = _residual_sums(values, residuals, squares)
+    squares = residuals.squares
+    totals, terms = residual_sums(values, residuals, squares), SandwichTerms.of(residuals, squares, noise)
     for contrast in map(fit.contrast, contrasts):
-        sums = _sandwich_sums(linear, contrast, residuals, squares, informative)
-        # A joint test takes the combination of its rows that departs most from zero.
-        combination = matvec(contrast.precision, contrast.effect) if joint else np.ones_like(contrast.effect)
-        covariance = linear.predict(np.einsum("qig,qg->ig", contrast.coef_covariance, combination))
-        influence = weights * covariance
-        shares = divide(influence * covariance, dot(influence, covariance))
-        counts = effective_counts(dot(combination, contrast.effect), influence, shares, noise)
+        if joint:  # the counts are of the combination of its rows that departs most from zero
+            combination = matvec(contrast.precision, contrast.effect)
+            effect = dot(combination, contrast.effect)  # which is its unscaled variance too
+            covariance = np.einsum("qig,qg->ig", contrast.coef_covariance, combination)
+            influence, shares = influences(linear, covariance, effect, weights)
+            sums = terms.sums(linear, _variance_shares(linear, contrast, weights))
+        else:
+            effect = contrast.effect[0]
+            influence, shares = influences(linear, contrast.coef_covariance[0], contrast.unscaled[0, 0], weights)
+            sums = terms.sums(linear, shares)
+        counts = effective_counts(effect, influence, shares, noise)
         statistics.append(replace(contrast_statistics(fit, contrast, totals, sums, joint=joint), counts=counts))
     return statistics
+
+
+def influences(linear: LinearModel, coef_covariance: Array, unscaled: Array, weights: Array) -> tuple[Array, Array]:
+    """Give each sample's (n, g) weight in one effect, and its share of that effect's ``unscaled`` variance."""
+    shares = linear.predict(coef_covariance)
+    influence = weights * shares
+    shares *= influence
+    shares *= divide(np.ones(1), unscaled)
+    return influence, shares
 
 
 def sum_residuals(
@@ -87,8 +121,9 @@ def sum_residuals(
     """Sum over some of the samples of a fit of logs."""
     residuals = linear.residuals(fit, values, weights)
     squares = residuals.squares
-    sums = [_sandwich_sums(linear, fit.contrast(rows), residuals, squares) for rows in contrasts]
-    return _residual_sums(values, residuals, squares), sums
+    terms = SandwichTerms.of(residuals, squares)
+    sums = [terms.sums(linear, _variance_shares(linear, fit.contrast(rows), weights)) for rows in contrasts]
+    return residual_sums(values, residuals, squares), sums
 
 
 def contrast_statistics(
@@ -96,27 +131,19 @@ def contrast_statistics(
 ) -> ContrastStatistics:
     """Finish, from the sums over all the samples."""
     df = totals.df.round()
-    blank = np.where(contrast.estimable & (df > 0) & (totals.squares > ZERO_RESIDUALS * totals.total), 1, np.nan)
+    varies = np.where((df > 0) & (totals.squares > ZERO_RESIDUALS * totals.total), 1, np.nan)
+    blank = np.where(contrast.estimable, varies, np.nan)
     variance, variance_df = sandwich_variance(sums.squares * blank, sums.shares * blank, _trace(fit, sums))
     # Independent samples are one stratum, which has all of the contrast's variance.
-    sandwich = Sandwich((totals.squares * blank)[None], (df * blank)[None], blank[None], variance, variance_df)
+    sandwich = Sandwich((totals.squares * varies)[None], (df * varies)[None], blank[None], variance, variance_df)
     if not joint:
         return ContrastStatistics(contrast.effect[0] * blank, contrast.unscaled[0, 0] * blank, sandwich)
     wald = np.maximum(dot(contrast.effect, matvec(contrast.precision, contrast.effect)), 0)
     return ContrastStatistics(np.sqrt(wald / len(contrast.effect)) * blank, blank, sandwich)
 
 
-def _residual_sums(values: Array, residuals: Residuals, squares: Array) -> ResidualSums:
+def residual_sums(values: Array, residuals: Residuals, squares: Array) -> ResidualSums:
     return ResidualSums(dot(residuals.weights * values, values), squares.sum(axis=0), residuals.df.sum(axis=0))
-
-
-def _sandwich_sums(
-    linear: LinearModel, contrast: Contrast, residuals: Residuals, squares: Array, informative: Array | bool = True
-) -> SandwichSums:
-    weights, df = residuals.weights, residuals.df
-    adjusted = leverage_adjusted(_variance_shares(linear, contrast, weights), df * informative)
-    diagonal = dot(adjusted**2, 2 * df - 1)
-    return SandwichSums(dot(adjusted, squares), dot(adjusted, df), diagonal, linear.weight_sums(adjusted * weights))
 
 
 def _variance_shares(linear: LinearModel, contrast: Contrast, weights: Array) -> Array:

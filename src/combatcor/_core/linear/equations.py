@@ -6,7 +6,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import PERFECT_FIT, Array, dot, matmul, matvec, mean_square, sweep_inverse
+from ..arrays import (
+    PERFECT_FIT,
+    RANK_TOLERANCE,
+    Array,
+    divide,
+    dot,
+    indicators,
+    matmul,
+    matvec,
+    mean_square,
+    sweep_inverse,
+)
 from ..inference import Estimate
 from .model import LinearModel
 from .moments import Moments, design_moments
@@ -79,7 +90,11 @@ def batch_products(moments: Moments) -> CrossProducts:
 
 def fit_design(linear: LinearModel) -> MomentFit:
     """Fit a gene of zeros, which shows what a design can estimate."""
-    return within_batches(design_moments(linear))
+    (n_samples, n_columns), members = linear.columns.shape, indicators(linear.codes, linear.n_levels)
+    centred = linear.columns - divide(members @ linear.columns, linear.sizes[:, None])[linear.codes]
+    df = np.array([float(n_samples - np.count_nonzero(linear.sizes))])
+    floor = RANK_TOLERANCE * n_samples * linear.x_scale[:, None]
+    return solve(CrossProducts((centred.T @ centred)[..., None], np.zeros((n_columns, 1)), np.zeros(1), df, floor))
 
 
 def batch_df(linear: LinearModel) -> Array:

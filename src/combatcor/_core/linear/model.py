@@ -43,6 +43,12 @@ class LinearModel:
             return self
         return replace(self, codes=self.codes[rows], columns=self.columns[rows])
 
+    def take_levels(self, levels: Array) -> tuple[LinearModel, Array]:
+        """Give the model of some levels alone, and the positions of their samples."""
+        rows = np.concatenate([self.level_rows[level] for level in levels])
+        codes = np.repeat(np.arange(len(levels)), self.sizes[levels])
+        return LinearModel(codes, len(levels), self.columns[rows], self.x_scale), rows
+
     @cached_property
     def sizes(self) -> Array:
         return np.bincount(self.codes, minlength=self.n_levels)
@@ -89,6 +95,12 @@ class LinearModel:
         for i, column in enumerate(self.columns.T):
             products[i, i:] = products[i:, i] = (self.columns[:, i:].T * column) @ weights
         return WeightSums((self._terms_by_level @ weights).reshape(self.n_levels, n_columns + 1, n_designs), products)
+
+    def level_means(self, weights: Array) -> tuple[Array, Array]:
+        """Give the inverse of each level's (B, g) weight, and its columns' (B, p, g) means."""
+        sums = (self._terms_by_level @ weights).reshape(self.n_levels, -1, weights.shape[1])
+        inverse_weight = divide(np.ones(1), sums[:, 0])
+        return inverse_weight, sums[:, 1:] * inverse_weight[:, None]
 
     def value_sums(self, weighted: Array) -> Array:
         """Give the (B + p, G) sums XᵀWy, from Wy."""

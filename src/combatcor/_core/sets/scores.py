@@ -14,7 +14,7 @@ from ..inference import Estimate
 from ..linear.model import LinearModel, Residuals, at_mean_weight
 from ..mixed.design import SubjectDesign
 from ..mixed.strata import SubjectFit, subject_tile_width
-from ..smoothing import local_weights
+from ..smoothing import local_means
 from ..tiles import map_genes
 
 #: No gene counts for more than this many robust SDs of the genes' t, so that a few cannot carry a set.
@@ -43,7 +43,8 @@ def add_sampling_variance(scores: Estimate, members: Any, t: Array, df: Array, a
     bound = largest_t(t)
     t, sizes = t.clip(-bound, bound), np.diff(members.indptr)
     t = t - t.mean()
-    knots, weights = local_weights(abundance)
+    means = local_means(abundance)
+    knots, weights = means.knots, means.weights
     nearness = np.column_stack([np.interp(abundance, knots, row) for row in np.eye(len(knots))])
     at_knots = members @ nearness  # (S, K): how many genes each set has at each
 

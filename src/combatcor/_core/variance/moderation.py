@@ -7,7 +7,7 @@ from scipy import special
 
 from ..arrays import Array
 from ..linear.equations import MomentFit
-from ..smoothing import local_weights
+from ..smoothing import local_means
 
 #: A mean over genes includes this many more at the null value, so that a few genes cannot move it far.
 PSEUDO_GENES = 10
@@ -105,11 +105,11 @@ def moderate_robustly(variance: Array, df: Array, abundance: Array) -> tuple[Arr
 def _robust_prior(variance: Array, df: Array, abundance: Array) -> tuple[Array, Array]:
     """Give each gene's prior variance and df: those of Smyth (2004) among its neighbours, and less if it stands out."""
     logs = np.log(np.maximum(variance, 1e-5 * np.median(variance))) - log_bias(df)  # a near-zero would dominate
-    knots, weights = local_weights(abundance)
-    mean, noise = np.interp(abundance, knots, weights @ logs), weights @ log_variance(df)
-    excess = np.maximum(weights @ (logs - mean) ** 2 - noise, 0)
-    excess = with_estimation_error(excess, noise, 1 / np.sum(weights**2, axis=1))
-    usual_df = 1 / np.interp(abundance, knots, [1 / df_of_log_variance(value) for value in excess])
+    means = local_means(abundance)
+    mean, noise = means.between_knots(means.weights @ logs), means.weights @ log_variance(df)
+    excess = np.maximum(means.weights @ (logs - mean) ** 2 - noise, 0)
+    excess = with_estimation_error(excess, noise, means.n_genes)
+    usual_df = 1 / means.between_knots(1 / np.array([df_of_log_variance(value) for value in excess]))
     scale = np.exp(mean + log_bias(usual_df))
 
     def log_likelihood(prior_df: Array | float) -> Array:

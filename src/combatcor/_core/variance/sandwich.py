@@ -13,9 +13,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import Array, divide
+from ..arrays import Array, divide, dot
 from ..inference import Estimate
-from ..smoothing import local_weights
+from ..smoothing import local_means
 from ..tiles import take_genes
 from .moderation import PSEUDO_GENES
 
@@ -42,10 +42,14 @@ class Sandwich:
         df = self.df * divide(total, self.df.sum(axis=0))
         return replace(self, df=df, variance=self.variance * self.variance_df / variance_df, variance_df=variance_df)
 
-    def pooled_variance(self, inflation: Array | float = 1.0) -> Array:
-        """Mix the strata's variances as the comparison does, with the sandwich's squares divided by ``inflation``."""
-        overlap = np.minimum(self.shares * self.variance_df * self.variance, self.squares)
-        return np.sum(divide(self.shares * (self.squares - overlap + overlap / inflation), self.df), axis=0)
+    def pooled_variance(self) -> Array:
+        """Mix the strata's variances as the comparison does."""
+        return dot(divide(self.shares, self.df), self.squares)
+
+    def overlap(self) -> Array:
+        """Give the part of the pooled variance that comes from the sandwich's own squares."""
+        squares = np.minimum(self.shares * self.variance_df * self.variance, self.squares)
+        return dot(divide(self.shares, self.df), squares)
 
     @property
     def pooled_df(self) -> Array:
@@ -69,34 +73,35 @@ def adjust_by_sandwich(estimate: Estimate, sandwich: Sandwich, abundance: Array)
 
     Each gene's ratio is shrunk toward the trend in abundance (empirical Bayes). Its remaining noise lowers the df.
     """
-    genes = np.flatnonzero(~np.isnan(estimate.effect / estimate.se) & (sandwich.pooled_variance() > 0))
-    if not len(genes):
+    known = ~np.isnan(estimate.effect / estimate.se + sandwich.variance) & (sandwich.pooled_variance() > 0)
+    if not known.any():
         return estimate
-    sandwich, trend = take_genes(sandwich, genes), _trend_in(abundance[genes])
-    pooled, df = sandwich.pooled_variance(_common_inflation(sandwich, trend)), sandwich.pooled_df
+    sandwich, trend = take_genes(sandwich, known), _trend_in(abundance[known])
+    inflated, overlap, df = sandwich.pooled_variance(), sandwich.overlap(), sandwich.pooled_df
+    rest = inflated - overlap
+    pooled = rest + overlap / _common_inflation(sandwich, rest, overlap, trend)
     ratio, null_variance = sandwich.variance / pooled, 2 * (df / sandwich.variance_df - 1) / (df + 2)
     prior_mean = 1 + trend(ratio - 1)
     prior_variance = np.maximum(trend((ratio / prior_mean - 1) ** 2 - null_variance), 0)
     reliability = divide(prior_variance, prior_variance + null_variance)
 
     multiple, added_inverse_df = np.ones(len(abundance)), np.zeros(len(abundance))
-    multiple[genes] = pooled / sandwich.pooled_variance() * (prior_mean + reliability * (ratio - prior_mean))
-    added_inverse_df[genes] = reliability * null_variance / 2
+    multiple[known] = pooled / inflated * (prior_mean + reliability * (ratio - prior_mean))
+    added_inverse_df[known] = reliability * null_variance / 2
     return estimate.with_variance_times(multiple, 1 / (1 / estimate.df + added_inverse_df))
 
 
-def _common_inflation(sandwich: Sandwich, trend: Callable[[Array], Array]) -> Array:
-    """Find the ratio that nearby genes share. It inflates the pooled variance too, so it must be taken out of that."""
+def _common_inflation(sandwich: Sandwich, rest: Array, overlap: Array, trend: Callable[[Array], Array]) -> Array:
+    """Find the ratio that nearby genes share. Of the pooled variance, it inflates the ``overlap`` too."""
     inflation = np.ones(len(sandwich.variance))
     for _ in range(_ROUNDS):
-        inflation *= 1 + trend(sandwich.variance / inflation / sandwich.pooled_variance(inflation) - 1)
+        inflation *= 1 + trend(sandwich.variance / (rest * inflation + overlap) - 1)
     evidence = np.median(sandwich.pooled_df - sandwich.variance_df) * np.log(inflation) ** 2
     return inflation ** (evidence / (evidence + _TWO_ERRORS))
 
 
 def _trend_in(abundance: Array) -> Callable[[Array], Array]:
     """Give the function that takes a mean among each gene's neighbours, and some pseudo-genes of value zero."""
-    knots, weights = local_weights(abundance)
-    n_genes = 1 / np.sum(weights**2, axis=1, keepdims=True)
-    weights = weights * n_genes / (n_genes + PSEUDO_GENES)
-    return lambda values: np.interp(abundance, knots, weights @ values)
+    means = local_means(abundance)
+    kept = means.n_genes / (means.n_genes + PSEUDO_GENES)
+    return lambda values: means.between_knots(kept * (means.weights @ values))

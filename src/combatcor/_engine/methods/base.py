@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, Literal
@@ -18,7 +18,8 @@ from ..subsample import Subsample
 class Fit:
     #: One for each of ``model.hypothesis.comparisons``, in the unit of the response's values. A gene that cannot be
     #: tested must be NaN, as must one that ``response.varies`` does not flag: its residuals are only rounding.
-    estimates: list[Estimate]
+    #: They may be computed as they are read.
+    estimates: Sequence[Estimate]
     #: Flags the matrix's genes that the estimates are of: as a rule ``response.logs.genes``.
     genes: Array
     #: The means to report for those genes, if they are not those of the response's logs.
@@ -66,6 +67,8 @@ class Method:
     #: Whether it fits counts by the count model, and normalises them and intensities by the mode of the effects.
     #: Counts that are zero throughout a batch, and plentiful elsewhere, are then taken as missing.
     models_counts: bool = False
+    #: Whether the tested factor may have thousands of levels, as in a screen.
+    screens: bool = False
     #: Whether it has a joint test.
     joint: bool = False
     #: Whether the scores of gene sets can be tested by it. That needs standard errors, and no correction across genes.

@@ -11,6 +11,7 @@ from ..._core.arrays import Array
 from ..._core.counts.likelihood import EffectiveCounts
 from ..._core.inference import Estimate, count_estimate
 from ..._core.mixed.sandwich import Clusters
+from ..._core.on_demand import OnDemand
 from ..._core.variance.moderation import moderate_robustly
 from ..._core.variance.sandwich import Sandwich, adjust_by_sandwich
 from ..._design.columns import Column
@@ -31,7 +32,7 @@ def fit_calibrated(model: Model, response: Response, subjects: Column | None = N
     variances, params = sample_variances(model, factors)
 
     statistics = response.fit_contrasts(model, 1 / variances)
-    sandwiches = [contrast.sandwich for contrast in statistics]
+    sandwiches = None
     if subjects is not None and not model.equal_var:
         scale, joint = np.ones(len(variances)), model.hypothesis.joint
         clusters = Clusters.of(*model.dense(), [subjects.values], scale, joint=joint, fixed=True)
@@ -41,18 +42,22 @@ def fit_calibrated(model: Model, response: Response, subjects: Column | None = N
         )
         sandwiches = [sandwich for sandwich, _ in by_subjects]
 
-    estimates = []
-    for rows in model.hypothesis.contrasts:
-        contrast, sandwich = statistics.pop(0), sandwiches.pop(0)  # each is then freed: there may be many
-        rss, df = contrast.residual_ss_and_df
-        df = response.informative_df(df)
-        variance = rss / df
-        if model.moderate:
-            variance, df = moderate_robustly(variance, df, response.abundance)
+    first = statistics[0]
+    rss, df = first.residual_ss_and_df
+    df = response.informative_df(df)
+    variance = rss / df
+    if model.moderate:
+        variance, df = moderate_robustly(variance, df, response.abundance)
+
+    def estimate(i: int) -> Estimate:
+        contrast, n_rows = statistics[i] if i else first, len(model.contrasts[i])
         se = np.sqrt(contrast.unscaled * variance)
-        pooled = Estimate(contrast.effect, se, df, len(rows) if model.hypothesis.joint else None)
-        estimates.append(finish_estimate(model, response, pooled, sandwich, contrast.counts))
-    return Fit(estimates, response.logs.genes, params=params, subsample=subsample)
+        known_df = np.where(np.isnan(se), np.nan, df)
+        pooled = Estimate(contrast.effect, se, known_df, n_rows if model.hypothesis.joint else None)
+        sandwich = contrast.sandwich if sandwiches is None else sandwiches[i]
+        return finish_estimate(model, response, pooled, sandwich, contrast.counts)
+
+    return Fit(OnDemand(estimate, len(statistics)), response.logs.genes, params=params, subsample=subsample)
 
 
 def finish_estimate(
@@ -87,6 +92,7 @@ CALIBRATED = Method(
     group_variances=True,
     models_counts=True,
     tests_sets=True,
+    screens=True,
     advised=1,
     joint=True,
     step="gls_de",
