@@ -1,6 +1,9 @@
 """Each documented limit is a refusal, before anything large is allocated."""
 
+import re
+import sys
 import tracemalloc
+from pathlib import Path
 
 import anndata as ad
 import numpy as np
@@ -10,6 +13,7 @@ from scipy import sparse
 
 import combatcor as cc
 from combatcor import _limits
+from combatcor._design import curve
 
 
 def empty(n_samples, n_genes):
@@ -93,3 +97,24 @@ def test_equations_for_each_gene_must_fit(monkeypatch):
     monkeypatch.setattr(_limits, "available_memory", lambda: 10**8)
     with pytest.raises(ValueError, match=r"69 coefficients to each of 1,000 genes would need 0\.2 GB"):
         cc.tl.de(adata, "group", reference="g0", method="one_step")
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems do not enforce these limits")
+@pytest.mark.parametrize(("kind", "entry"), [("RLIMIT_AS", "VmSize"), ("RLIMIT_DATA", "VmData")])
+def test_ulimit_counts_as_a_limit(kind, entry):
+    import resource
+
+    used = 1024 * int(re.search(rf"{entry}:\s*(\d+)", Path("/proc/self/status").read_text())[1])
+    before = resource.getrlimit(which := getattr(resource, kind))
+    resource.setrlimit(which, (used + 3 * 10**8, before[1]))
+    try:
+        room = _limits.available_memory()
+    finally:
+        resource.setrlimit(which, before)
+    assert room == pytest.approx(3e8, rel=0.1)
+
+
+def test_a_spline_has_the_limit_on_coefficients():
+    adata = ad.AnnData(np.ones((1500, 2)), pd.DataFrame({"time": np.arange(1500.0)}).rename(index=str))
+    with pytest.raises(ValueError, match=r"1,200 coefficients, past the limit of 1,000\. Lower `spline`"):
+        curve.read_axis(adata, "time", 1200)

@@ -17,11 +17,27 @@ _CGROUP_FILES = {
 }
 
 
+class LimitError(ValueError):
+    """A request is too large. Code that rewords a library's errors lets this one through."""
+
+
 def available_memory() -> int:
-    """Give the bytes that are free on the machine, and within the limit of a container or a cluster job."""
+    """Give the bytes that are free on the machine, and within the limit of a container, a cluster job or ``ulimit``."""
     import psutil
 
-    return min([psutil.virtual_memory().available, *_cgroup_room()])
+    return min([psutil.virtual_memory().available, *_cgroup_room(), *_ulimit_room()])
+
+
+def _ulimit_room() -> Iterator[int]:
+    """Yield what is left under ``ulimit -v`` and ``ulimit -d``. They count what is reserved, even if never used."""
+    import psutil
+
+    if hasattr(psutil, "RLIMIT_AS"):  # other systems lack these limits, or do not enforce them
+        process = psutil.Process()
+        used = process.memory_info()
+        for kind, size in ((psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data)):
+            if (limit := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
+                yield max(limit - size, 0)
 
 
 def _cgroup_room() -> Iterator[int]:
@@ -57,7 +73,7 @@ def check_memory(n_bytes: float, what: str, advice: str) -> None:
         return
     available = available_memory()
     if n_bytes > available:
-        raise ValueError(
+        raise LimitError(
             f"{what} would need {n_bytes / 1e9:,.1f} GB, past the limit of the {available / 1e9:,.1f} GB "
             f"of memory available. {advice}"
         )
@@ -81,9 +97,8 @@ def check_levels(name: str, n_levels: int, n_samples: int) -> None:
         )
 
 
-def check_coefficients(n_columns: int, term: str) -> None:
+def check_coefficients(n_columns: int, term: str, advice: str = "Merge levels, or leave the term out.") -> None:
     if n_columns > MAX_COEFFICIENTS:
-        raise ValueError(
-            f"With {term!r} the design has {n_columns:,} coefficients, past the limit of "
-            f"{MAX_COEFFICIENTS:,}. Merge levels, or leave the term out."
+        raise LimitError(
+            f"With {term!r} the design has {n_columns:,} coefficients, past the limit of {MAX_COEFFICIENTS:,}. {advice}"
         )

@@ -9,6 +9,7 @@ from anndata import AnnData
 
 from .._core.arrays import Array
 from .._core.spline import natural_basis, place_knots
+from .._limits import check_coefficients, check_memory
 from .._messages import option
 from .columns import Column, read_column
 from .formula import Factor, Term
@@ -23,6 +24,8 @@ def read_axis(adata: AnnData, name: str, df: int) -> Column:
             f"{option('spline', df)} needs {df + 1} different values of obs[{name!r}], and there are {n_distinct}. "
             f"{remedy}."
         )
+    check_coefficients(df, f"spline({name})", advice := f"Lower {option('spline')}.")
+    check_memory(4 * 8 * len(column.values) * df, "The spline", advice)
     return column
 
 

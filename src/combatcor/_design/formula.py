@@ -12,13 +12,13 @@ import pandas as pd
 from anndata import AnnData
 
 from .._core.arrays import Array
-from .._limits import check_coefficients
+from .._limits import LimitError, check_coefficients
 from .._messages import either, listing, option
 from .columns import Column, as_written, check_measurement_as_text, is_numeric, read_column, series
 
 Covariates = str | Sequence[str]
 
-#: Transforms whose second argument is about their number of columns.
+#: Transforms whose columns depend on the samples at hand.
 _BASES = ("bs", "cr", "cs", "cc", "poly")
 
 
@@ -76,7 +76,7 @@ def read_terms(adata: AnnData, covariates: Covariates | None) -> list[Term]:
     forced = {name for term in terms for factor in term if (name := _forced_factor(factor))}
     for name in forced & {factor.expr for term in terms if len(term) > 1 for factor in term}:
         raise ValueError(f"The formula has {name!r} both in C() and in an interaction without it. Write it one way.")
-    evaluated = [tuple(_evaluate(adata, factor, forced) for factor in term) for term in terms if term]
+    evaluated = _evaluate_terms(adata, [term for term in terms if term], forced)
     evaluated = [term for term in evaluated if all(factor.width for factor in term)]
     present = {frozenset(factor.name for factor in term) for term in [(), *evaluated]}
 
@@ -197,24 +197,24 @@ def _for_arithmetic(values: pd.Series) -> Any:
 
 
 def _check_code(factor: Any) -> None:
-    """Refuse what would run, but not as it does in R, or would allocate too much."""
+    """Refuse what would run, but not as it does in R."""
     for node in _nodes(factor):
         if isinstance(node, ast.BitXor):
             raise ValueError(
                 f"In {factor.expr!r}, ^ would be Python's exclusive or, and not a power. "
                 f"Write {factor.expr.replace('^', '**')!r}."
             )
-        if isinstance(node, ast.Call) and getattr(node.func, "id", "") in _BASES:
-            for size in (*node.args[1:2], *(word.value for word in node.keywords if word.arg in ("df", "degree"))):
-                if isinstance(size, ast.Constant) and isinstance(size.value, int):
-                    check_coefficients(size.value, factor.expr)
 
 
 def _parse(text: str) -> Any:
     from formulaic import Formula, SimpleFormula
 
+    from .expansion import parser
+
     try:
-        parsed = Formula(text)
+        parsed = Formula.from_spec(text, parser=parser())
+    except LimitError:
+        raise
     except Exception as error:
         if random := re.search(r"\([^()|]*\|+\s*`?([^()|`]+?)`?\s*\)", text):
             raise ValueError(
@@ -239,6 +239,19 @@ def _forced_factor(factor: Any) -> str | None:
     return match[1] or match[2] if match else None
 
 
+def _evaluate_terms(adata: AnnData, terms: Sequence[Sequence[Any]], forced: set[str]) -> list[Term]:
+    """Evaluate each factor once, for as long as the design can stay within its limit."""
+    from .expansion import check_terms
+
+    check_terms(len(terms))
+    factors, n_columns = {}, 0
+    for factor in dict.fromkeys(factor for term in terms for factor in term):
+        factors[factor] = found = _evaluate(adata, factor, forced)
+        n_columns += 0 if found.levels else found.width - 1
+        check_coefficients(n_columns, found.name)
+    return [tuple(factors[factor] for factor in term) for term in terms]
+
+
 def _evaluate(adata: AnnData, factor: Any, forced: set[str]) -> Factor:
     """Evaluate a factor. The columns in ``forced`` are categorical, whatever their dtype."""
     name = _plain_name(factor)
@@ -251,6 +264,8 @@ def _transform(adata: AnnData, factor: Any) -> Factor:
     from formulaic import SimpleFormula
     from formulaic.parser.types import Term as FormulaTerm
 
+    from .expansion import bounded_transforms
+
     _check_code(factor)
     formula = SimpleFormula([FormulaTerm([factor])])
     names = _columns_of(factor)
@@ -261,8 +276,10 @@ def _transform(adata: AnnData, factor: Any) -> Factor:
     )
     try:
         with np.errstate(all="ignore"):
-            matrix = formula.get_model_matrix(data, na_action="ignore", context={})
+            matrix = formula.get_model_matrix(data, na_action="ignore", context=bounded_transforms(factor.expr))
     except Exception as error:
+        if isinstance(error.__cause__, LimitError):
+            raise error.__cause__ from None
         raise ValueError(f"Cannot evaluate {factor.expr!r} in the formula: {error}") from error
     if any(kind.value == "categorical" for kind, _ in matrix.model_spec.encoder_state.values()):
         raise ValueError(
