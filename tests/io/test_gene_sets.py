@@ -1,9 +1,12 @@
 import gzip
+import tracemalloc
 from importlib.resources import files
 
+import numpy as np
 import pytest
 
 import combatcor as cc
+from combatcor.io import _gene_sets
 
 
 @pytest.mark.parametrize("pack", [bytes, gzip.compress])
@@ -48,3 +51,19 @@ def test_the_gene_ontology_is_small_and_has_the_genes_of_lower_terms():
     lower, upper = set(go["defense response to virus (GO:0051607)"]), set(go["response to virus (GO:0009615)"])
     assert {"ISG15", "MX1", "OAS1"} < lower < upper
     assert "ALB" not in upper
+
+
+def test_the_check_of_memory_covers_what_the_sets_take(tmp_path, monkeypatch):
+    path, asked = tmp_path / "sets.gmt", []
+    genes = np.random.default_rng(0).integers(0, 1000, (500, 100))
+    path.write_text("".join(f"S{i}\tx\t" + "\t".join(f"GENE{j}" for j in row) + "\n" for i, row in enumerate(genes)))
+    monkeypatch.setattr(_gene_sets, "check_memory", lambda n_bytes, *_: asked.append(n_bytes))
+    tracemalloc.start()
+    try:
+        _gene_sets.open_sets(path)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < asked[0] < 2 * peak
+    sets = cc.io.read_gene_sets(path)
+    assert len({id(gene) for members in sets.values() for gene in members}) == len(np.unique(genes))

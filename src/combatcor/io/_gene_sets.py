@@ -15,12 +15,16 @@ import numpy as np
 import pandas as pd
 
 from .._calls import watched
+from .._core.progress import counted
 from .._core.sets.collection import Collection, membership
 from .._design.columns import label
+from .._limits import check_memory
 from .._messages import either, listing, option, warn
-from ._text import read_text
+from ._text import BYTES_PER_NAME, read_text
 
 GO = "go"
+#: What one gene of one set takes at the peak, which is when the lists become a matrix.
+_BYTES_PER_MEMBER = 70
 _GMT = "A GMT file has a line per set: its name, a description and its genes, with tabs between them."
 
 
@@ -81,15 +85,23 @@ def _read_gmt(path: Path) -> dict[str, list[str]]:
         raise FileNotFoundError(
             f"There is no file {path}. Name a GMT file, or take the human Gene Ontology with {option('sets', GO)}."
         )
-    by_name: dict[str, dict[frozenset[str], tuple[str, list[str]]]] = {}
-    for number, line in enumerate(read_text(path, None).lines, 1):
+    lines, advice = read_text(path, None).lines, "Keep only the sets that you need, or split the file."
+    n_bytes = _BYTES_PER_MEMBER * sum(line.count("\t") for line in lines) + BYTES_PER_NAME * len(lines)
+    check_memory(n_bytes, f"The gene sets of {path}", advice)
+    by_name: dict[str, dict[tuple[str, ...], tuple[str, list[str]]]] = {}
+    names: dict[str, str] = {}  # one string for each gene, however many sets hold it
+    next_check = 0
+    for number, line in enumerate(counted(lines), 1):
         if not line.strip():
             continue
         cells = [cell.strip(' "') for cell in line.split("\t")]
         if len(cells) < 2 or not cells[0]:
             raise ValueError(f"Line {number:,} of {path} is no gene set: {line[:40]!r}. {_GMT}")
-        genes = list(dict.fromkeys(filter(None, cells[2:])))
-        by_name.setdefault(cells[0], {}).setdefault(frozenset(genes), (cells[1], genes))
+        genes = [names.setdefault(gene, gene) for gene in dict.fromkeys(cells[2:]) if gene]
+        by_name.setdefault(cells[0], {}).setdefault(tuple(sorted(genes)), (cells[1], genes))
+        if len(names) > next_check:  # is there room for twice as many?
+            check_memory(BYTES_PER_NAME // 2 * len(names), f"More names of genes from {path}", advice)
+            next_check = 2 * len(names)
     sets: dict[str, list[str]] = {}
     for name, versions in by_name.items():
         for description, genes in versions.values():

@@ -19,9 +19,11 @@ from .._messages import listing, option, unknown, warn
 from ._cells import join, used
 from ._numbers import is_number
 from ._options import NAMED
-from ._text import SAVE_AS, Source, check_size, plain
+from ._text import SAVE_AS, Source, check_room, check_size, plain
 
 _GLANCED_ROWS = 50
+#: Beyond a small area, a tab that is emptier than this is a table and a stray cell.
+_SMALL_AREA, _MOST_CELLS_PER_VALUE = 2**25, 100
 #: A cell's row, from 1, and its column, from 0.
 Place = tuple[int, int]
 
@@ -127,6 +129,40 @@ def _share_of_numbers(tab: Any) -> float | None:
     return sum(is_number(cell) or cell.startswith("=") for cell in cells) / len(cells)
 
 
+class _Lines:
+    """The lines of a tab, which will all be as wide as the widest. Their size is checked as they come."""
+
+    def __init__(self, where: str) -> None:
+        self.where, self.rows = where, dict[int, tuple[str, int]]()
+        self.widest: Place = (0, -1)
+        self.n_filled = self.n_letters = self.checked = 0
+
+    def put(self, number: int, cells: list[str]) -> None:
+        self.rows[number] = (line := join(cells)), len(cells)
+        self.n_filled += len(cells) - cells.count("")
+        self.n_letters += len(line)
+        if len(cells) - 1 > self.widest[1]:
+            self.widest = number, len(cells) - 1
+        area = number * (self.widest[1] + 1)
+        if area > max(_SMALL_AREA, _MOST_CELLS_PER_VALUE * self.n_filled):
+            far = dict.fromkeys([cell_name(*self.widest), cell_name(number, len(cells) - 1)])
+            raise ValueError(
+                f"{self.where} has {self.n_filled:,} filled cells in an area of {area:,}, which reaches out to "
+                f"{listing(far)}. The limit is {_MOST_CELLS_PER_VALUE} cells for each that is filled. Delete what lies "
+                "outside the table, or copy the table to a new tab."
+            )
+        if (size := area + self.n_letters) > 1.5 * self.checked:
+            check_room(2 * size, self.where)
+            self.checked = size
+
+    def padded(self) -> list[str]:
+        lines = ["\t" * self.widest[1]] * max(self.rows, default=0)
+        while self.rows:
+            number, (line, n_cells) = self.rows.popitem()
+            lines[number - 1] = line + "\t" * (self.widest[1] + 1 - n_cells)
+        return lines
+
+
 def _lines(
     tab: Any, where: str, decimal: str | None, formulas: set[Place], dates: set[Place]
 ) -> tuple[list[str], list[str]]:
@@ -134,7 +170,7 @@ def _lines(
     from openpyxl.styles.numbers import is_date_format
 
     tab.reset_dimensions()
-    lines, widths, dated = [], [], []
+    lines, dated = _Lines(where), []
     numbers: Counter[int] = Counter()  # by column: those that are shown as numbers, less those shown as dates
     for number, row in enumerate(counted(tab.iter_rows(), f"Opening {where}"), 1):
         cells = []
@@ -157,12 +193,11 @@ def _lines(
                 ):
                     dates.add((number, column))  # as a date, an error past the year 9999, or a formula
                 cells.append(" ".join(plain(str(cell.value)).replace("\t", " ").splitlines()))
-        widths.append(used(cells))
-        lines.append(join(cells[: widths[-1]]))
-    _show_dates(lines, [cell for cell in dated if numbers[cell[1]] < 0], tab.parent.epoch)
-    width = max(widths, default=0)
-    lines = [line + "\t" * (width - max(n_used, 1)) for line, n_used in zip(lines, widths, strict=True)]
-    return lines, [cell_name(row + 1, column) for row, column, _ in dated if numbers[column] >= 0]
+        if any(cells):
+            lines.put(number, cells[: used(cells)])
+    padded = lines.padded()
+    _show_dates(padded, [cell for cell in dated if numbers[cell[1]] < 0], tab.parent.epoch)
+    return padded, [cell_name(row + 1, column) for row, column, _ in dated if numbers[column] >= 0]
 
 
 def _number(value: float, decimal: str | None) -> str:
