@@ -32,6 +32,10 @@ NOT_BY_GENE = {"by_gene": False}
 _MAX_THREADS = 8
 _in_worker = ContextVar("in_worker", default=False)
 
+# glibc hands freed memory back to the system, to be faulted in anew for the next tile, until it has once seen an array
+# this large freed. The array is never touched, so it costs nothing.
+np.empty(31 * 2**20, dtype=np.uint8)
+
 
 def map_genes(function: Callable[..., T], *per_gene: Any, width: int) -> T:
     """Call ``function`` on tiles of at most ``width`` genes of its arguments, and join its results."""
@@ -62,7 +66,7 @@ def take_genes(whole: T, genes: slice | Array) -> T:
     return _map_arrays(take, whole)
 
 
-def put_genes(whole: T, genes: Array, part: T) -> None:
+def put_genes(whole: T, genes: slice | Array, part: T) -> None:
     """Overwrite some genes, in place."""
     _map_arrays(lambda array, values: array.__setitem__((..., genes), values), whole, part)
 

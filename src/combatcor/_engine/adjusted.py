@@ -9,7 +9,6 @@ import numpy as np
 
 from .._core.correction.adjustment import Adjustment
 from .._core.tiles import map_rows
-from .._design.absorb import absorb
 from .._design.design import Design
 from .._matrix.access import Matrix
 from .._matrix.passes import adjusted_matrix
@@ -19,7 +18,7 @@ from .counts import count_logs
 from .inputs import Input
 from .methods import Method
 from .model import Model
-from .ordinary import fit_ordinary
+from .ordinary import fit_ordinary, ordinary_design
 from .response import Response
 
 
@@ -39,8 +38,9 @@ def adjusted_values(data: Input, model: Model, method: Method, response: Respons
         return shown_scale(adjusted, data.kind, data.log2_factor)
     # The genes that the filter dropped are adjusted too, so that the layer has no gaps.
     logs = count_logs(libraries.dropped, response.library_sizes, voom=method.weights == "values")
-    fit = partial(fit_ordinary, model.design, absorb(model.design, None))
-    ols = Values.of(logs, data.var.index[~libraries.kept]).map_sums(fit, model.design.by_batch)
+    absorbed = ordinary_design(model)
+    fit = partial(fit_ordinary, model.design, absorbed)
+    ols = Values.of(logs, data.var.index[~libraries.kept]).map_sums(fit, absorbed.linear)
     dropped, order = _apply(ols.adjustment, logs, model.design), np.argsort(np.argsort(~libraries.kept, kind="stable"))
     whole = np.empty((len(adjusted), len(order)))
     map_rows(lambda rows: np.hstack([adjusted[rows], dropped[rows]]).take(order, axis=1, out=whole[rows]), whole)

@@ -6,13 +6,12 @@ Logs are natural, unless said otherwise. See "The count model" in ``docs/methods
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 from scipy import special
 
 from ..arrays import Array, divide, dot
-from ..linear.model import LinearModel, zero_missing
+from ..linear.model import LinearModel, solve_weighted, zero_missing
 from ..smoothing import local_means
 from ..tiles import map_genes, put_genes, take_genes
 from .omega import wright_omega
@@ -46,6 +45,10 @@ class CountData:
         return cls(
             counts, frequencies, log_sizes - log_sizes.mean(), abundance, np.full(len(abundance), _FIRST_VARIANCE)
         )
+
+    def weighted(self, terms: Array) -> Array:
+        """Multiply by the frequencies. Where those are all 1, give the terms themselves."""
+        return terms if self.frequencies.shape[1] == 1 and (self.frequencies == 1).all() else self.frequencies * terms
 
     def with_trend(self, trend: Trend) -> CountData:
         return replace(self, trend_variance=np.exp(np.interp(self.abundance, trend.knots, trend.log_variances)))
@@ -92,7 +95,15 @@ class _Iterate:
 
 
 def fit_counts(linear: LinearModel, data: CountData) -> CountFit:
-    return map_genes(partial(_fit_tile, linear), data, width=linear.tile_width)
+    shape, n_genes = data.counts.shape, len(data.abundance)
+    noise = CountNoise(np.empty(shape), np.empty(n_genes), np.empty(shape), np.empty(shape, dtype=bool))
+    fit = CountFit(np.empty(shape), np.empty(shape), noise, np.empty(n_genes))
+
+    def fill(tile: CountData, view: CountFit) -> None:  # joining the tiles would take twice the memory
+        put_genes(view, slice(None), _fit_tile(linear, tile))
+
+    map_genes(fill, data, fit, width=linear.tile_width)
+    return fit
 
 
 def fit_trend(linear: LinearModel, data: CountData) -> tuple[Trend, CountFit]:
@@ -124,10 +135,10 @@ def _fit_tile(linear: LinearModel, data: CountData) -> CountFit:
 
 def _start(linear: LinearModel, data: CountData) -> _Iterate:
     """Start from least squares on the logs."""
-    weights = data.frequencies * (data.counts / (1 + data.trend_variance * data.counts) + 0.1)
+    weights = data.weighted(data.counts / (1 + data.trend_variance * data.counts) + 0.1)
     fit = linear.fit(np.log(data.counts + 0.5) - data.log_sizes, weights)
     leverage = linear.leverage(fit, weights)
-    df = np.sum(data.frequencies * (1 - leverage), axis=0)
+    df = data.frequencies.sum(axis=0) - dot(data.frequencies, leverage)
     log_means = linear.predict(fit.coef) + data.log_sizes
     return _Iterate(log_means, data.trend_variance.copy(), leverage, df**2 / (df**2 + _TREND_DF**2))
 
@@ -135,20 +146,23 @@ def _start(linear: LinearModel, data: CountData) -> _Iterate:
 def _newton_step(linear: LinearModel, data: CountData, state: _Iterate) -> tuple[_Iterate, Array]:
     """Take a step in the means and, once they are near, in the variance. Flag the genes that still move."""
     score, information = _firth_scores(data, state)
-    weights, steps = data.frequencies * information, score / information
-    fit = linear.fit(steps, weights)
+    weights = data.weighted(information)
+    fit = solve_weighted(linear.weight_sums(weights), linear.value_sums(data.weighted(score)))
     change, leverage = linear.predict(fit.coef), linear.leverage(fit, weights)
-    size = np.abs(change).max(axis=0)
+    size = np.maximum(change.max(axis=0), -change.min(axis=0))
 
     # By REML, the gene's own variance is the one at which the squared scores add up to their information.
-    squares = weights * information * (steps - change) ** 2
+    score -= information * change
+    squares = data.weighted(np.square(score, out=score))
     total = squares.sum(axis=0)
-    excess = divide(total, dot(weights, 1 - leverage)) - 1
+    excess = divide(total, weights.sum(axis=0) - dot(weights, leverage)) - 1
     reml = (state.variance + excess * divide(total, dot(squares, information))).clip(*_VARIANCES[[0, -1]])
     shrunken = data.trend_variance + state.gene_share * (reml - data.trend_variance)
     variance = np.where(size < _NEAR, shrunken, state.variance)
 
-    log_means = state.log_means + change / np.maximum(size / _LARGEST_STEP, 1)
+    if size.max() > _LARGEST_STEP:
+        change /= np.maximum(size / _LARGEST_STEP, 1)
+    log_means = np.add(state.log_means, change, out=change)
     moving = (size > _TOLERANCE) | (np.abs(variance / state.variance - 1) > 10 * _TOLERANCE)
     return _Iterate(log_means, variance, leverage, state.gene_share), moving
 
@@ -158,11 +172,15 @@ def _working_values(linear: LinearModel, data: CountData, state: _Iterate) -> Co
     (score, information), frequencies = _firth_scores(data, state), data.frequencies
     log_means = state.log_means.clip(*_LOG_MEANS)
     counting = counting_variance(log_means, state.variance)
-    weights, observed = frequencies / (state.variance + counting), frequencies * information
+    variances = state.variance + counting
+    weights, observed = frequencies / variances, data.weighted(information)
     total = weights.sum(axis=0)
     # As in a sandwich, the error goes by the observed information, once there are samples enough to know it.
-    residuals = score * (state.variance + counting) * divide(total, observed.sum(axis=0)) ** state.gene_share
-    values = (log_means - data.log_sizes + residuals) / np.where(frequencies > 0, LN2, np.inf)
+    values = score * variances
+    values *= divide(total, observed.sum(axis=0)) ** state.gene_share
+    values += log_means
+    values -= data.log_sizes
+    values /= np.where(frequencies > 0, LN2, np.inf)
     # At the trend's total weight, the moderation can still see how far a gene's variance lies from the trend.
     at_trend = np.sum(frequencies / (data.trend_variance + counting), axis=0)
     weights *= divide(at_trend, total) * LN2**2
@@ -179,7 +197,7 @@ def _pearson_excess(linear: LinearModel, data: CountData, fit: CountFit) -> Arra
     values, frequencies = fit.values * LN2, data.frequencies * (fit.weights > 0)
     residuals = linear.residuals(linear.fit(values, fit.weights), values, fit.weights)
     squares, df = frequencies * residuals.values**2, dot(frequencies, residuals.df)
-    logs = np.log([dot(squares, 1 / (variance + fit.noise.counting_variance)) + 1e-3 for variance in _VARIANCES])
+    logs = np.log([(squares / (variance + fit.noise.counting_variance)).sum(axis=0) + 1e-3 for variance in _VARIANCES])
     return (logs - special.digamma(np.maximum(df - fit.zero_group_df, 1) / 2) - np.log(2)) * (df > 1e-6)
 
 
@@ -190,17 +208,29 @@ def _firth_scores(data: CountData, state: _Iterate) -> tuple[Array, Array]:
 
 def score_and_information(counts: Array, log_means: Array, variance: Array) -> tuple[Array, Array]:
     """Give the slope and the curvature of each count's log likelihood, by Laplace's approximation."""
-    k = wright_omega(log_means + np.log(variance) + variance * counts)
-    inverse = 1 / (1 + k)
-    skew = 0.5 * k * inverse**2
-    poisson_means = k / variance
-    return counts - poisson_means - skew, inverse * (poisson_means + skew * (1 - k) * inverse)
+    # This is most of an analysis's time, so it works in place.
+    x = variance * counts
+    x += log_means
+    x += np.log(variance)
+    k = wright_omega(x)
+    inverse = np.reciprocal(np.add(1, k, out=x), out=x)
+    poisson_means, skew = k / variance, k * inverse
+    skew *= inverse
+    skew *= 0.5
+    information = np.subtract(1, k, out=k)  # (poisson_means + skew × (1 − k) / (1 + k)) / (1 + k)
+    information *= skew
+    information *= inverse
+    information += poisson_means
+    information *= inverse
+    poisson_means += skew
+    return np.subtract(counts, poisson_means, out=skew), information
 
 
 def counting_variance(log_means: Array, variance: Array) -> Array:
     """Give what counting adds to the biological ``variance`` of a working value. It is about one over the mean."""
-    means = np.exp(log_means)
-    return 1 / (means * (1 + 0.5 * variance / (1 + means * variance)))
+    inverse_means = np.exp(-log_means)
+    both = inverse_means + variance
+    return inverse_means * both / (both + 0.5 * variance * inverse_means)
 
 
 def null_weights(data: CountData) -> Array:

@@ -80,9 +80,13 @@ class LinearModel:
         """Give the (n, g) diagonal of the hat matrix."""
         solved = np.einsum("ijg,bjg->big", fit.unscaled, fit.x_mean)
         by_level = np.concatenate([(fit.inverse_weight + dot(fit.x_mean, solved))[:, None], -2 * solved], axis=1)
-        variance = self._terms_by_level.T @ by_level.reshape(len(solved) * by_level.shape[1], -1)
-        for column, row in zip(self.columns.T, fit.unscaled, strict=True):
-            variance += np.dot(self.columns * column[:, None], row)
+        by_level = by_level.reshape(len(solved) * by_level.shape[1], -1)
+        if self._narrow_terms is not None:
+            variance = self._narrow_terms.T @ np.vstack([by_level, *fit.unscaled])
+        else:
+            variance = self._terms_by_level.T @ by_level
+            for column, row in zip(self.columns.T, fit.unscaled, strict=True):
+                variance += np.dot(self.columns * column[:, None], row)
         return variance * weights
 
     def residuals(self, fit: LinearFit, values: Array, weights: Array) -> Residuals:
@@ -91,6 +95,10 @@ class LinearModel:
 
     def weight_sums(self, weights: Array) -> WeightSums:
         n_columns, n_designs = self.columns.shape[1], weights.shape[1]
+        if self._narrow_terms is not None:
+            by_level, products = np.split(self._narrow_terms @ weights, [self.n_levels * (n_columns + 1)])
+            shape = n_columns, n_columns, n_designs
+            return WeightSums(by_level.reshape(self.n_levels, n_columns + 1, n_designs), products.reshape(shape))
         products = np.empty((n_columns, n_columns, n_designs))
         for i, column in enumerate(self.columns.T):
             products[i, i:] = products[i:, i] = (self.columns[:, i:].T * column) @ weights
@@ -122,16 +130,27 @@ class LinearModel:
         return self._sum_by_level(np.column_stack([np.ones(len(self.codes)), self.columns]))
 
     @cached_property
+    def _narrow_terms(self) -> Array | None:
+        """If they are few, the rows of ``_terms_by_level`` and then each product of two columns."""
+        n_samples, n_columns = self.columns.shape
+        if self.n_levels * (n_columns + 1) > _DENSE_ROWS or n_columns**2 > _DENSE_ROWS:
+            return None
+        products = self.columns.T[:, None] * self.columns.T
+        return np.vstack([self._terms_by_level, products.reshape(n_columns**2, n_samples)])
+
+    @cached_property
     def _narrow_matrix(self) -> Array | None:
         return None if self.n_levels > _DENSE_ROWS else np.column_stack([self._members.T, self.columns])
 
     def _sum_by_level(self, terms: Array) -> Any:
         """Give the (B·k, n) matrix that sums each of k terms within each level."""
         n_samples, n_terms = terms.shape
-        rows = self.codes[:, None] * n_terms + np.arange(n_terms)
-        starts = np.arange(n_samples + 1) * n_terms
-        matrix = sparse.csc_array((terms.ravel(), rows.ravel(), starts), (self.n_levels * n_terms, n_samples))
-        return matrix.toarray() if matrix.shape[0] <= _DENSE_ROWS else matrix
+        rows, shape = self.codes[:, None] * n_terms + np.arange(n_terms), (self.n_levels * n_terms, n_samples)
+        if shape[0] > _DENSE_ROWS:
+            return sparse.csc_array((terms.ravel(), rows.ravel(), np.arange(n_samples + 1) * n_terms), shape)
+        matrix = np.zeros(shape)
+        matrix[rows, np.arange(n_samples)[:, None]] = terms
+        return matrix
 
 
 @dataclass(frozen=True)
