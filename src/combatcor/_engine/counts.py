@@ -51,7 +51,7 @@ class Libraries:
 def filter_counts(
     matrix: Matrix, samples: pd.Index, names: pd.Index, layer: str | None, group_size: float, min_count: float
 ) -> Libraries:
-    check_memory(15 * 8 * matrix.shape[0] * matrix.shape[1], "The analysis of counts", _AGGREGATE)
+    check_memory(11 * 8 * matrix.shape[0] * matrix.shape[1], "The analysis of counts", _AGGREGATE)
     counts = np.asarray(dense(matrix), dtype=np.float64, order="C")
     totals = check_counts(counts, samples, names, layer)
     kept = expressed(counts, group_size, min_count, _MIN_TOTAL_COUNT)

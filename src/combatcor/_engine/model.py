@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._core.arrays import Array, is_nested
+from .._core.linear.levels import levels_of_contrasts
 from .._core.linear.model import LinearModel
 from .._design.absorb import AbsorbedDesign, absorb, largest_factor
 from .._design.coding import Part
@@ -41,6 +42,8 @@ class Model:
     absorbed: AbsorbedDesign = field(init=False)
     #: Each comparison's (q, B + p) contrast of ``linear``. Only a joint test has several rows.
     contrasts: list[Array] = field(init=False)
+    #: In a screen, the few levels of ``linear`` on which each of those rests.
+    levels_of_contrasts: list[Array] | None = field(init=False)
 
     def __post_init__(self) -> None:
         self.tested = np.count_nonzero(np.vstack(self.hypothesis.contrasts), axis=0) > 0
@@ -49,6 +52,7 @@ class Model:
         self.groups = combinations_of(self.tested_factors)
         self.absorbed = absorb(self.design, largest_factor(self.design)).standardised()
         self.contrasts = [self.absorbed.contrast(rows) for rows in self.hypothesis.contrasts]
+        self.levels_of_contrasts = None if self.hypothesis.joint else levels_of_contrasts(self.linear, self.contrasts)
 
     @property
     def linear(self) -> LinearModel:

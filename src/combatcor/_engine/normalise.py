@@ -16,7 +16,6 @@ from .._limits import check_memory
 from .._matrix.passes import check_output_fits
 from .._matrix.values import Values
 from .._messages import option, warn
-from .._store.results import check_table_fits
 from .counts import (
     check_enough_genes,
     count_logs,
@@ -34,10 +33,11 @@ from .model import Model
 from .ordinary import fit_ordinary, ordinary_design
 from .response import CountResponse, Response, log_response, no_gene_to_test
 from .scales import to_logs
+from .size import check_analysis_fits
 from .subsample import SubsampleLimits
 
 #: The genes on which sizes and the trend of the variance are fitted, with all the samples.
-_SIZING = SubsampleLimits(values=1_000_000, fewest_genes=200, most_genes=4_000)
+_SIZING = SubsampleLimits(values=1_000_000, fewest_genes=1_000, most_genes=4_000)
 #: Fewer will do for all the rounds but the last, which only bring the sizes near.
 _ROUGH_SIZING = SubsampleLimits(values=250_000, fewest_genes=200, most_genes=1_000)
 _ROUNDS = 3
@@ -46,7 +46,7 @@ _ROUNDS = 3
 def filter_genes(data: Input, model: Model, method: Method, min_count: float) -> Input:
     """Drop the genes with too few counts, and give the libraries their first sizes. Other values keep all their genes.
 
-    Refuse a result that would not fit in memory.
+    Refuse an analysis that could not finish.
     """
     check_output_fits(data.matrix)
     if data.kind == "counts":
@@ -58,8 +58,7 @@ def filter_genes(data: Input, model: Model, method: Method, min_count: float) ->
         elif not method.models_counts:
             libraries = sized_by_tmm(libraries)
         data = replace(data, libraries=with_absent_genes(libraries, model.design.by_batch))
-    is_modelled = data.kind == "counts" and method.models_counts
-    check_table_fits(len(model.hypothesis.comparisons), int(data.tested_genes.sum()), counts=is_modelled)
+    check_analysis_fits(data, model, method)
     return data
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from .._core.arrays import Array
 from .._core.counts.lognormal import CountData, CountFit, CountNoise
 from .._core.linear.contrasts import ContrastStatistics, compare_counts, contrast_tile_width
-from .._core.linear.levels import compare_levels, fit_common, levels_of_contrasts
+from .._core.linear.levels import compare_levels, fit_common
 from .._core.linear.model import zero_missing
 from .._core.linear.moments import Moments
 from .._core.normalisation import ModeNormalisation
@@ -69,9 +69,8 @@ class Response:
 
     def fit_contrasts(self, model: Model, scale: Array) -> Sequence[ContrastStatistics]:
         """Fit each gene by weighted least squares, as independent samples whose weights are multiplied by ``scale``."""
-        in_memory = all(isinstance(matrix, np.ndarray) for matrix in self.logs.matrices)
-        levels = levels_of_contrasts(model.linear, model.contrasts) if in_memory else None
-        if levels is None or model.hypothesis.joint:
+        levels = model.levels_of_contrasts
+        if levels is None or not all(isinstance(matrix, np.ndarray) for matrix in self.logs.matrices):
             return self._compare_all_samples(model, scale)
         linear = model.linear
         common = self.map_genes(

@@ -57,7 +57,7 @@ class LinearModel:
     def tile_width(self) -> int:
         """A number of genes with weights of their own whose working arrays stay in the cache."""
         width = self.columns.shape[1] + 1
-        return max(TILE // max(len(self.codes), width * max(width, self.n_levels) // 8), 16)
+        return max(TILE // max(len(self.codes), width * max(width, self.n_levels) // 8), 32 if width < 8 else 16)
 
     def matrix(self) -> Array:
         """Give the (n, B + p) design matrix itself: the levels' indicators, then the columns."""

@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from ..._core.arrays import Array
+from ..._core.progress import counted
+from ..._core.tiles import n_threads, thread_map
 from ..._design.columns import Column, factorize, read_column, series
 from ..._design.curve import read_axis
 from ..._design.formula import formula_columns, rescaled_columns
-from ..._messages import DataError, Notice, collected_warnings, listing, merged_by_cell_type, progress, warn
+from ..._limits import available_memory
+from ..._matrix.jobs import one_blas_thread
+from ..._messages import DataError, Notice, collected_warnings, listing, merged_by_cell_type, warn
 from ..._store.results import check_table_fits
 from ..analysis import analyse
 from ..build import build_model, warn_about_levels
@@ -20,6 +25,8 @@ from ..outputs import Result
 from ..request import Request
 
 ALL_CELLS = "all cells"
+#: An analysis holds about this much at most, its table aside.
+_BYTES_PER_COUNT = 200
 
 
 def analyse_cell_types(
@@ -44,18 +51,7 @@ def analyse_cell_types(
             f"The formula rescales {listing(sorted(rescaled))} within each cell type, so the sizes of its effects "
             "cannot be compared between them. Store the transformed values as a column first."
         )
-    results, skipped, warnings = dict[str, Result](), dict[str, str](), list[tuple[str, str]]()
-    for label, part in _parts(data, key, labels):
-        with collected_warnings() as messages:
-            try:
-                if not len(part.rows):
-                    raise DataError(f"No sample has {min_cells} cells of this type, so there are no replicates.")
-                results[label] = analyse(part, request, _model_of(part, request, columns, min_cells))
-            except DataError as error:
-                skipped[label] = str(error)
-        if label in results:
-            warnings += [(label, message) for message in messages]
-            _check_joined_table_fits(list(results.values()))
+    results, skipped, warnings = _analyse_each(data, request, _rows_by_type(data, key, labels), columns, min_cells)
     report = " ".join(merged_by_cell_type(skipped.items()))
     if not results and key is None:
         raise ValueError(f"The sums cannot be tested. {skipped[ALL_CELLS]}")
@@ -67,6 +63,36 @@ def analyse_cell_types(
     if skipped:
         warn(f"Skipped {len(skipped)} of {len(skipped) + len(results)} cell types. {report}")
     return results, skipped, warnings
+
+
+@one_blas_thread()
+def _analyse_each(
+    data: Input, request: Request, rows: Mapping[str, Array], columns: dict[str, Column], min_cells: int
+) -> tuple[dict[str, Result], dict[str, str], list[tuple[str, str]]]:
+    """Give each thread whole cell types, if they are enough and fit in memory side by side; else share each one."""
+    finished: list[Result] = []
+
+    def analyse_one(label: str) -> tuple[Result | str, list[str]]:
+        with collected_warnings() as messages:
+            try:
+                if not len(rows[label]):
+                    raise DataError(f"No sample has {min_cells} cells of this type, so there are no replicates.")
+                part = data if len(rows[label]) == len(data.rows) else data.take(rows[label])
+                result = analyse(part, request, _model_of(part, request, columns, min_cells))
+            except DataError as error:
+                return str(error), []
+        finished.append(result)
+        _check_joined_table_fits(finished[:])
+        return result, messages
+
+    largest = _BYTES_PER_COUNT * max(map(len, rows.values()), default=0) * len(data.var)
+    if len(rows) >= 2 * n_threads() and n_threads() * largest < available_memory() / 2:
+        outcomes = dict(zip(rows, thread_map(analyse_one, list(rows), "Cell types"), strict=True))
+    else:
+        outcomes = {label: analyse_one(label) for label in counted(rows, "Cell types")}
+    results = {label: outcome for label, (outcome, _) in outcomes.items() if isinstance(outcome, Result)}
+    skipped = {label: outcome for label, (outcome, _) in outcomes.items() if isinstance(outcome, str)}
+    return results, skipped, [(label, message) for label, (_, messages) in outcomes.items() for message in messages]
 
 
 def _check_joined_table_fits(results: Sequence[Result]) -> None:
@@ -107,13 +133,11 @@ def _with_fixed_levels(request: Request, column: Column) -> Request:
     return replace(request, groups=groups, reference=column.levels[column.find(request.reference)])
 
 
-def _parts(data: Input, key: str | None, labels: Sequence[str]) -> Iterator[tuple[str, Input]]:
+def _rows_by_type(data: Input, key: str | None, labels: Sequence[str]) -> dict[str, Array]:
     if key is None:
-        yield ALL_CELLS, data
-        return
+        return {ALL_CELLS: np.arange(len(data.rows))}
     codes, present = factorize(series(data.sheet, key))
-    for label in progress("Cell types")(labels):
-        yield label, data.take(np.flatnonzero(np.array(present)[codes] == label))
+    return {label: np.flatnonzero(np.array(present)[codes] == label) for label in labels}
 
 
 def _model_of(part: Input, request: Request, whole: dict[str, Column], min_cells: int) -> Model:
