@@ -45,11 +45,13 @@ class EffectiveCounts:
 
 @dataclass(frozen=True)
 class OtherCounts:
-    """What many samples that are not listed add to an effect's counting noise. It is normal, and on both sides."""
+    """What many samples that are not listed add to an effect's counting noise. It falls evenly on both sides."""
 
-    variance: Array | float = 0.0  # in log2
+    variance: Array | float = 0.0  # the sum of their squared influences times their counting variances
+    third: Array | float = 0.0  # the third cumulant that goes with that
+    of_pseudocounts: Array | float = 0.0  # that variance, times their pseudocounts' shares
     share: Array | float = 0.0  # of the effect's whole variance
-    pseudocounts: Array | float = 0.0  # their influence times their pseudocounts' shares
+    offset: Array | float = 0.0  # the sum of their influences times their pseudocounts' shares
 
 
 _NO_OTHERS = OtherCounts()
@@ -72,16 +74,16 @@ def effective_counts(
         """``size`` is that of the influence on one side, and zero on the other."""
         spread = size * counting
         variances = size * spread
-        second, third = variances.sum(axis=0) / LN2**2, dot(variances, spread) / LN2**3
-        return [second, third, dot(variances, noise.pseudocount_share) / LN2**2, dot(size > 0, shares)]
+        second, third = variances.sum(axis=0) + others.variance / 2, dot(variances, spread) + others.third / 2
+        of_pseudocounts = dot(variances, noise.pseudocount_share) + others.of_pseudocounts / 2
+        return [second / LN2**2, third / LN2**3, of_pseudocounts / second, dot(size > 0, shares) + others.share / 2]
 
     positive = np.maximum(influence, 0)
-    second, third, of_pseudocounts, side_shares = np.stack([side_sums(positive), side_sums(positive - influence)], 1)
-    second, side_shares = second + others.variance / 2, side_shares + others.share / 2
+    second, third, pseudocount_share, side_shares = np.stack([side_sums(positive), side_sums(positive - influence)], 1)
     scales = second**2 / third
-    fitted, pseudocount_share = scales**2 / second, of_pseudocounts / second
+    fitted = scales**2 / second
     up, down = scales * (np.log(fitted) - pseudocount_share)
-    offset = down - up - (dot(influence, noise.pseudocount_share) + others.pseudocounts) / LN2
+    offset = down - up - (dot(influence, noise.pseudocount_share) + others.offset) / LN2
     counts = fitted * np.maximum(1 - pseudocount_share, 0)
     return EffectiveCounts(effect, offset, scales, counts, second, side_shares)
 

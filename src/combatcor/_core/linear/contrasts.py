@@ -159,8 +159,7 @@ def _trace(fit: LinearFit, sums: SandwichSums) -> Array:
     """Give tr((AM)²), for the diagonal matrix A of the a and the residual projector M, without building either."""
     total, x_sum = sums.weights.by_level[:, 0], sums.weights.by_level[:, 1:]
     centred = x_sum - total[:, None] * fit.x_mean
-    products = sums.weights.products - np.einsum("big,bjg->ijg", x_sum, fit.x_mean)
-    products = matmul(fit.unscaled, products - np.einsum("big,bjg->ijg", fit.x_mean, centred))
+    products = matmul(fit.unscaled, fit.centred_products(sums.weights))
     mixed = dot(centred, np.einsum("ijg,bjg->big", fit.unscaled, centred))
     by_level = dot(fit.inverse_weight, total**2 * fit.inverse_weight + 2 * mixed)
     return sums.diagonal + by_level + np.einsum("ijg,jig->g", products, products)

@@ -1,8 +1,8 @@
 """Contrasts of a few levels among many, as in a screen: one fit of all samples, then each from its own levels' rows.
 
-The other samples enter such a contrast only through the slopes of the columns, such as batch effects. The effect and
-its unscaled variance take them in exactly. A level that tells much about the slopes stays among the rows. The rest are
-many and each is slight, so in the sandwich they have the pooled variance, and their counting noise is normal.
+The other samples enter such a contrast only through the slopes of the columns, such as batch effects. So their part
+of each variance is a quadratic form in those, whose matrix all contrasts share. A level that tells much about the
+slopes stays among the rows. The rest are many and each is slight, so for their skew and df they count as alike.
 See "Screens" in ``docs/methods.md``.
 """
 
@@ -13,9 +13,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import Array, divide, dot
+from ..arrays import Array, divide, dot, matvec
 from ..counts.likelihood import OtherCounts, effective_counts
-from ..counts.lognormal import LN2, CountNoise
+from ..counts.lognormal import CountNoise
 from .contrasts import ContrastStatistics, ResidualSums, SandwichTerms, contrast_statistics, influences, residual_sums
 from .model import LinearFit, LinearModel
 
@@ -36,15 +36,6 @@ def levels_of_contrasts(linear: LinearModel, contrasts: Sequence[Array]) -> list
 
 
 @dataclass(frozen=True)
-class _CountingTotals:
-    """Means over all samples, each by its weight."""
-
-    variance: Array  # (G,): of counting, times the weight
-    share: Array  # (G,): of counting, in a sample's whole variance
-    pseudocount_slopes: Array  # (p, G): the pseudocounts' shares follow the design too
-
-
-@dataclass(frozen=True)
 class CommonFit:
     """What the fit of all samples gives every contrast."""
 
@@ -53,27 +44,31 @@ class CommonFit:
     unscaled: Array
     rank: Array
     totals: ResidualSums
-    variance: Array  # (G,): pooled over the samples that show one
-    shown: Array  # (g,): their share of the weights
-    counting: _CountingTotals | None
+    weight: Array  # (g,): of all samples
+    shown_df: Array  # (g,): the residual df that show a variance
+    products: list[Array]  # each (p, p, g): the information, with each sample's part times one of its `_terms`
+    pseudocount_slopes: Array | None  # (p, G): the pseudocounts' shares follow the design too
 
 
 def fit_common(
     linear: LinearModel, values: Array, weights: Array, noise: CountNoise | None, varies: Array
 ) -> CommonFit:
     """Fit a tile of genes. One that ``varies`` does not flag is left without residuals."""
-    fit = linear.fit(values, weights)
-    residuals, total = linear.residuals(fit, values, weights), weights.sum(axis=0)
-    squares, shows, counting = residuals.squares, np.ones((len(values), 1)), None
-    if noise is not None:
-        shows, weighted = 1.0 - noise.in_zero_group, weights * noise.counting_variance
-        share = dot(weighted, 1 / (noise.counting_variance + noise.biological_variance))
-        slopes = linear.fit(noise.pseudocount_share, weights).coef[linear.n_levels :]
-        counting = _CountingTotals(divide(dot(weighted, weights), total), divide(share, total), slopes)
-    variance, shown = divide(dot(shows, squares), dot(shows, residuals.df)), divide(dot(shows, weights), total)
-    totals, slopes = residual_sums(values, residuals, squares), fit.coef[linear.n_levels :].copy()
-    totals = replace(totals, squares=totals.squares * varies)
-    return CommonFit(slopes, fit.information, fit.unscaled, fit.rank, totals, variance, shown, counting)
+    fit, slopes = linear.fit(values, weights), slice(linear.n_levels, None)
+    residuals = linear.residuals(fit, values, weights)
+    squares = residuals.squares
+    sandwich, totals = SandwichTerms.of(residuals, squares, noise), residual_sums(values, residuals, squares)
+    return CommonFit(
+        fit.coef[slopes].copy(),
+        fit.information,
+        fit.unscaled,
+        fit.rank,
+        replace(totals, squares=totals.squares * varies),
+        weights.sum(axis=0),
+        dot(sandwich.shares, residuals.df),
+        [fit.centred_products(linear.weight_sums(weights * term)) for term in _terms(sandwich, weights, noise)],
+        None if noise is None else linear.fit(noise.pseudocount_share, weights).coef[slopes].copy(),
+    )
 
 
 def compare_levels(
@@ -82,25 +77,40 @@ def compare_levels(
     """Estimate a contrast of one row. All but ``common`` are of its levels alone."""
     fit = _fit_levels(linear, values, weights, common)
     residuals, contrast = linear.residuals(fit, values, weights), fit.contrast(row)
-    unscaled = contrast.unscaled[0, 0]
+    unscaled, sandwich = contrast.unscaled[0, 0], SandwichTerms.of(residuals, residuals.squares, noise)
     influence, shares = influences(linear, contrast.coef_covariance[0], unscaled, weights)
-    others = np.maximum(1 - shares.sum(axis=0), 0)  # their share of the contrast's variance
 
-    sums, shown = SandwichTerms.of(residuals, residuals.squares, noise).sums(linear, shares), others * common.shown
-    sums = replace(
-        sums,
-        squares=sums.squares + shown * common.variance,
-        shares=sums.shares + shown,
-        diagonal=sums.diagonal + divide(shown**2, common.totals.df),
+    # The other samples' terms, each times its share of the variance: those of all samples, less those of these.
+    with_slopes = contrast.coef_covariance[0, linear.n_levels :]
+    by_slopes = linear.columns @ with_slopes - np.einsum("big,ig->bg", fit.x_mean, with_slopes)[linear.codes]
+    listed, precision = weights * by_slopes**2, contrast.precision[0, 0]
+    squares, shown, *counting = (
+        precision * np.maximum(dot(with_slopes, matvec(products, with_slopes)) - dot(listed, term), 0)
+        for products, term in zip(common.products, _terms(sandwich, weights, noise), strict=True)
     )
+
+    sums = sandwich.sums(linear, shares)
+    diagonal = sums.diagonal + divide(shown**2, common.shown_df)
+    sums = replace(sums, squares=sums.squares + squares, shares=sums.shares + shown, diagonal=diagonal)
     statistics = contrast_statistics(fit, contrast, common.totals, sums, joint=False)
-    if noise is None or (counting := common.counting) is None:
+    if noise is None or common.pseudocount_slopes is None:
         return statistics
+    variance, of_pseudocounts, share = counting
     # The others' influence makes up what these samples' lacks on each column.
-    pseudocounts = dot(row[0, linear.n_levels :, None] - linear.columns.T @ influence, counting.pseudocount_slopes)
-    variance = others * unscaled * counting.variance / LN2**2
-    other_counts = OtherCounts(variance, others * counting.share, pseudocounts)
-    return replace(statistics, counts=effective_counts(contrast.effect[0], influence, shares, noise, other_counts))
+    offset = dot(row[0, linear.n_levels :, None] - linear.columns.T @ influence, common.pseudocount_slopes)
+    size = np.sqrt(unscaled * np.maximum(1 - shares.sum(axis=0), 0) * common.weight)  # their total influence, if alike
+    third = divide((unscaled * variance) ** 2, size)
+    others = OtherCounts(unscaled * variance, third, unscaled * of_pseudocounts, share, offset)
+    return replace(statistics, counts=effective_counts(contrast.effect[0], influence, shares, noise, others))
+
+
+def _terms(sandwich: SandwichTerms, weights: Array, noise: CountNoise | None) -> list[Array]:
+    """Give what a contrast sums over the samples, each by its share of the variance."""
+    if noise is None:
+        return [sandwich.squares, sandwich.shares]
+    counting = noise.counting_variance
+    variance, share = weights * counting, counting / (counting + noise.biological_variance)
+    return [sandwich.squares, sandwich.shares, variance, variance * noise.pseudocount_share, share]
 
 
 def _fit_levels(linear: LinearModel, values: Array, weights: Array, common: CommonFit) -> LinearFit:

@@ -200,6 +200,12 @@ class LinearFit:
     unscaled: Array  # (p, p, g): its inverse, without the columns that are aliased
     rank: Array  # (g,): of the columns
 
+    def centred_products(self, sums: WeightSums) -> Array:
+        """Give the (p, p, g) products of the columns under other weights, about this fit's means of them."""
+        total, x_sum = sums.by_level[:, :1], sums.by_level[:, 1:]
+        half = np.einsum("big,bjg->ijg", x_sum - total / 2 * self.x_mean, self.x_mean)
+        return sums.products - half - half.swapaxes(0, 1)
+
     def contrast(self, rows: Array) -> Contrast:
         n_levels = len(self.x_mean)
         on_levels, on_columns = map(np.ascontiguousarray, np.hsplit(rows, [n_levels]))
