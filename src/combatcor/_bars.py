@@ -97,7 +97,7 @@ class Bar:
 
     def close(self) -> None:
         self.closed.set()
-        if self.thread.is_alive():
+        if self.thread.ident is not None:
             self.thread.join()
         _running.discard(self)
 
