@@ -9,7 +9,6 @@ import pandas as pd
 from anndata import AnnData, ImplicitModificationWarning
 
 from .._calls import if_cut_short
-from .._core.progress import announce
 from .._matrix.access import is_lazy
 from .._messages import unknown
 from .migrations import migrated
@@ -100,7 +99,6 @@ def check_target(adata: AnnData, key: str, kind: str | None, *, copy: bool) -> N
 
 def store(adata: AnnData, *, copy: bool, **slots: Mapping[str, Any]) -> AnnData | None:
     """Assign ``slots``, such as ``layers={"name": array}``. A value of None removes a stale entry."""
-    announce("Storing the result")
     target = adata.copy() if copy else adata
     with all_or_nothing(target, frames=slots.keys() & {"obs", "var"}):
         if target.is_view:
