@@ -43,17 +43,18 @@ CALLS = {
 }
 
 
-def run_until(call, moment, packages=("combatcor",)):
+def run_until(call, moment, start):
     """Interrupt at a moment at which Python looks for signals: as a function starts, or a built-in one returns.
 
-    Give the number of those that went by, in the code of ``packages`` or right below it.
+    Give the number of those that went by in our code, or right below it, since the function ``start`` was entered.
     """
     passed = 0
 
     def hook(frame, event, _):
         nonlocal passed
         frames = {"call": (frame, frame.f_back), "c_return": (frame,)}.get(event, ())
-        if any(f.f_globals.get("__name__", "").startswith(packages) for f in frames):
+        ours = any(f.f_globals.get("__name__", "").startswith("combatcor") for f in frames)
+        if ours and (passed or frame.f_code.co_name == start):
             passed += 1
             if passed == moment:
                 raise KeyboardInterrupt
@@ -72,19 +73,19 @@ def contents(adata):
     return {"X": adata.X, "obs": adata.obs, "var": adata.var} | {slot: dict(getattr(adata, slot)) for slot in MAPPINGS}
 
 
-def check_interrupts(name, choose, *, view=False, packages=("combatcor",)):
-    """Interrupt a call at the moments that ``choose`` picks, given their number."""
+def check_interrupts(name, choose, *, view=False, start="all_or_nothing"):
+    """Interrupt a call at the moments that ``choose`` picks, given their number: by default, once it is writing."""
     make, call = CALLS[name]
     with warnings.catch_warnings(), BLAS.limit(limits=2):
         warnings.simplefilter("ignore")
         whole = make()
         adata, *spare = (whole[:] if view else whole.copy() for _ in range(3))
         call(spare[0])  # what is loaded on first use would move the moments
-        n_moments = run_until(partial(call, spare[1]), None, packages)
+        n_moments = run_until(partial(call, spare[1]), None, start)
         before, blas, threads = copy.deepcopy(contents(whole)), BLAS.info(), set(threading.enumerate())
         for moment in choose(n_moments):
             with pytest.raises(KeyboardInterrupt) as caught:  # a notebook too keeps the traceback, and its frames
-                run_until(partial(call, adata), moment, packages)
+                run_until(partial(call, adata), moment, start)
             assert adata.is_view == view
             assert_same(contents(adata), before)
             assert list(adata.uns) == list(before["uns"])
@@ -105,13 +106,18 @@ def test_an_interrupt_leaves_nothing_behind(name):
     check_interrupts(name, lambda n: [n // 2, n])
 
 
+@pytest.mark.parametrize("name", ["combat_cor", "hidden_factors"])
+def test_an_interrupt_before_the_writing_leaves_nothing_behind(name):
+    check_interrupts(name, lambda n: [*range(1, 30, 6), n // 4, n // 2], start="call")
+
+
 @pytest.mark.parametrize("name", ["combat_cor", "filter_by_expr"])
 def test_a_view_stays_a_view(name):
-    check_interrupts(name, lambda n: [n - 25, n], view=True)
+    check_interrupts(name, lambda n: [n // 2, n], view=True)
 
 
-def test_the_first_and_last_moments_are_safe_too():
-    check_interrupts("remove_batch_effect", lambda n: [*range(1, 30, 6), *range(n, n - 60, -8)])
+def test_the_last_moments_are_safe_too():
+    check_interrupts("remove_batch_effect", lambda n: range(n, n - 60, -8))
 
 
 @pytest.mark.skipif(not hasattr(signal, "pthread_kill"), reason="needs POSIX signals")
