@@ -46,12 +46,6 @@ def analyse(source, target):
     return pvalues(adata)
 
 
-def one_call(source):
-    adata = ad.experimental.read_lazy(source)
-    cc.tl.de(adata, "treated", batch_key="batch")
-    return np.mean(pvalues(adata, "de") < 0.05)
-
-
 def check_small_case():
     with tempfile.TemporaryDirectory() as folder:
         write_input(f"{folder}/in.zarr", 3 * CHUNK)
@@ -72,5 +66,3 @@ if __name__ == "__main__":
         write_input(f"{folder}/in.zarr", 1_000_000)
         _, seconds, peak = in_new_process(analyse, f"{folder}/in.zarr", f"{folder}/out.zarr")
         print(f"1,000,000 × 2,000 float32: corrected, written and tested in {seconds:.0f} s, at {peak:.2f} GB.")
-        called, seconds, peak = in_new_process(one_call, f"{folder}/in.zarr")
-        print(f"`tl.de` on the same: {seconds:.0f} s, at {peak:.2f} GB, with {called:.1%} of null genes at p < 0.05.")

@@ -2,8 +2,8 @@
 
 python benchmarks/peers.py
 
-The peers are in the extra `peers`; one that is not installed is left out. Each is run once before it is timed, since
-edgePython compiles its code then. crest-sc and PyDESeq2 have no filter, so they get ours, and that time is not counted.
+The peers are in the extra `peers`; one that is not installed is left out. Each is run once before it is timed.
+They have no filter, so they get ours, and that time is not counted. edgePython is in targets.py.
 """
 
 import logging
@@ -11,7 +11,6 @@ import warnings
 from importlib.metadata import version
 from importlib.util import find_spec
 
-import numpy as np
 import pandas as pd
 from scipy import stats
 
@@ -23,17 +22,6 @@ from common import best_time, count_study, show
 def ours(adata):
     cc.tl.de(adata, "group", batch_key="batch")
     return cc.get.de_table(adata).set_index("names")["scores"]
-
-
-def edgepython(adata):
-    """The quasi-likelihood test, by the quickest route: it needs no separate estimate of the dispersions."""
-    import edgepython as ep
-
-    design = np.column_stack([pd.get_dummies(adata.obs["batch"]), adata.obs["group"] == "b"]).astype(float)
-    kept = np.asarray(ep.filter_by_expr(adata.X.T, group=adata.obs["group"].to_numpy()))
-    study = ep.calc_norm_factors(ep.make_dgelist(counts=adata.X.T[kept]))
-    table = ep.glm_ql_ftest(ep.glm_ql_fit(study, design), coef=design.shape[1] - 1)["table"]
-    return pd.Series((np.sign(table["logFC"]) * np.sqrt(table["F"].clip(0))).to_numpy(), adata.var_names[kept])
 
 
 def crest(adata):
@@ -56,8 +44,8 @@ def pydeseq2(adata):
     return results.results_df["stat"]
 
 
-#: The distribution, its function, and whether it filters the genes itself.
-PEERS = [("edgePython", edgepython, True), ("crest-sc", crest, False), ("PyDESeq2", pydeseq2, False)]
+#: The distribution, and its function.
+PEERS = [("crest-sc", crest), ("PyDESeq2", pydeseq2)]
 
 
 def python_peers():
@@ -65,11 +53,10 @@ def python_peers():
     filtered = cc.pp.filter_by_expr(adata, "group", copy=True)
     seconds, scores = best_time(lambda: ours(adata))
     rows = [["`tl.de`", f"{seconds:.2f} s", "", ""]]
-    for name, peer, filters in PEERS:
+    for name, peer in PEERS:
         if find_spec(peer.__name__):
-            study = adata if filters else filtered
-            peer(study[:, :500].copy())
-            theirs, found = best_time(lambda peer=peer, study=study: peer(study))
+            peer(filtered[:, :500].copy())
+            theirs, found = best_time(lambda peer=peer: peer(filtered))
             agreement = stats.spearmanr(found, scores.reindex(found.index), nan_policy="omit").statistic
             rows.append([f"{name} {version(name)}", f"{theirs:.2f} s", f"{theirs / seconds:.1f}×", f"{agreement:.3f}"])
     header = ["Tool", "Time", "Over ours", "Rank correlation with our t"]

@@ -1,15 +1,13 @@
 """Time and memory of `tl.de` beside edgeR and limma, in one run, and how they grow.
 
-python benchmarks/route.py [counts] [donors] [growth]
+python benchmarks/route.py [donors] [growth]
 """
 
 import logging
 import sys
 import warnings
-from importlib.util import find_spec
 
 import numpy as np
-import pandas as pd
 
 import combatcor as cc
 
@@ -36,21 +34,6 @@ def scores(adata):
     return cc.get.de_table(adata).set_index("names")["scores"].reindex(adata.var_names).dropna().to_numpy()
 
 
-def with_pylimma(adata):
-    """It has no filter and no TMM, so it is given ours, and that time is not counted."""
-    from pylimma import e_bayes, lm_fit, voom
-
-    adata = cc.pp.log_cpm(cc.pp.filter_by_expr(adata, "group", copy=True), copy=True)
-    design = np.column_stack([adata.obs["group"] == "b", pd.get_dummies(adata.obs["batch"])]).astype(float)
-    counts, sizes = np.ascontiguousarray(adata.X.T, float), adata.obsm["logcpm_library"]["effective_size"].to_numpy()
-
-    def route():
-        weighted = voom(counts, design, lib_size=sizes)
-        return e_bayes(lm_fit(weighted["E"], design, weights=weighted["weights"]))
-
-    return best_time(route)[0]
-
-
 def against_r(adata, term, options):
     """Give our times, by default and by limma's model, and R's. The two t statistics of that model must agree."""
     default = best_time(lambda: de(adata, **options))[0]
@@ -61,15 +44,6 @@ def against_r(adata, term, options):
 
 
 HEADER = ["`tl.de`", '`tl.de(method="one_step")`', "edgeR and limma", "R over `tl.de`"]
-
-
-def counts():
-    rows = []
-    for n_samples in (24, 500):
-        adata = count_study(n_samples, 20_000)
-        other = f"{with_pylimma(adata):.1f} s" if find_spec("pylimma") else ""
-        rows.append([f"{n_samples} × 20,000", *against_r(adata, "batch", {"batch_key": "batch"}), other])
-    show("From counts to a table, in four batches", ["Samples × genes", *HEADER, "pylimma, from voom on"], rows)
 
 
 def many_donors():
@@ -153,7 +127,7 @@ def growth():
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     logging.disable(logging.WARNING)
-    parts = {"counts": counts, "donors": donors, "growth": growth}
+    parts = {"donors": donors, "growth": growth}
     for name in sys.argv[1:] or parts:
         if name == "growth" or has_r("edgeR"):
             parts[name]()

@@ -1,4 +1,4 @@
-"""Every time and ratio of the manual's page on speed, in one run. It takes half an hour, on a machine that is idle.
+"""Every time and ratio of the manual's page on speed, in one run. It takes under an hour, on a machine that is idle.
 
 python benchmarks/times.py FOLDER
 
@@ -15,10 +15,10 @@ from pathlib import Path
 from common import has_r
 
 BENCHMARKS = [
-    "route.py counts donors",
+    "targets.py",
+    "route.py donors",
     "peers.py",
     "reading.py",
-    "designs.py",
     "gene_sets.py FOLDER --speed",
     "mixed.py speed",
     "paired.py speed",
@@ -30,13 +30,15 @@ BENCHMARKS = [
     "route.py growth",
     "atlas.py",
 ]
-PACKAGES = "numpy scipy anndata scanpy edgepython crest-sc pydeseq2 pylimma inmoose combaters decoupler"
+PACKAGES = (
+    "numpy scipy anndata pandas scanpy dask zarr edgepython crest-sc pydeseq2 pylimma inmoose combaters decoupler"
+)
 R_VERSIONS = """cat(R.version.string, "on", extSoftVersion()[["BLAS"]], "\n")
-for (name in c("limma", "edgeR", "sva", "lmerTest")) try(cat(name, format(packageVersion(name)), "\n"))"""
+for (name in c("limma", "edgeR", "statmod", "sva", "lmerTest")) try(cat(name, format(packageVersion(name)), "\n"))"""
 
 
 def print_versions():
-    print(f"{os.cpu_count()} cores, Python {platform.python_version()}")
+    print(f"{os.cpu_count()} cores, Python {platform.python_version()}", flush=True)
     for name in PACKAGES.split():
         try:
             print(name, version(name), flush=True)
