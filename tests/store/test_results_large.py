@@ -1,5 +1,6 @@
 """Results of many comparisons: they can be saved, and are refused early if they cannot be held."""
 
+import pickle
 import tracemalloc
 from itertools import combinations
 
@@ -11,6 +12,7 @@ import scanpy as sc
 
 import combatcor as cc
 from combatcor import _limits
+from combatcor._store import record_arrays, results
 from combatcor.cli import main
 
 from helpers import ignoring, refused, round_trip
@@ -42,6 +44,67 @@ def test_any_number_of_comparisons_can_be_saved(wide, kind, tmp_path):
         last = wide.uns["de"]["names"].dtype.names[-1]
         found = sc.get.rank_genes_groups_df(loaded, last.replace("/", "∕"), key="de")
         pd.testing.assert_frame_equal(found, sc.get.rank_genes_groups_df(wide, last, key="de"))
+
+
+@pytest.fixture(scope="module")
+def short_and_long():
+    """One result, as a short table is stored and as a long one is. The genes are not in the order of the alphabet."""
+    adata = groups(4, 30)
+    adata.var["symbol"] = [f"S{i % 29}" for i in range(30)]
+    short = cc.tl.de(adata, "group", method="one_step", copy=True)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(results, "_MOST_PLAIN_ROWS", 89)
+        return short, cc.tl.de(adata, "group", method="one_step", copy=True)
+
+
+@pytest.mark.parametrize("way", ["copy", "pickle", "h5ad", "zarr", "lazy"])
+def test_a_long_table_reads_as_a_short_one(short_and_long, way, tmp_path):
+    short, long = short_and_long
+    expected = short.uns["de"]["table"]
+    pd.testing.assert_frame_equal(cc.get.de_table(short), expected)
+    long = pickle.loads(pickle.dumps(long)) if way == "pickle" else long.copy()
+    stored = long.uns["de"]["table"]
+    assert stored["names"].sort_values().tolist() == sorted(expected["names"])
+    if way == "lazy":
+        long.write_h5ad(tmp_path / "long.h5ad")
+        long = ad.experimental.read_lazy(tmp_path / "long.h5ad")
+    elif way != "copy":
+        long = round_trip(long, tmp_path, way.replace("pickle", "h5ad"))
+        assert isinstance(long.uns["de"]["table"], dict)
+        assert long.uns["de"]["table"]["symbol"].dtype == "category"
+    pd.testing.assert_frame_equal(cc.get.de_table(long), expected)
+
+
+def test_genes_are_found_by_id_or_else_by_symbol(short_and_long):
+    for adata in short_and_long:
+        table = cc.get.de_table(adata)
+        for genes, ids in (("7", ["7"]), (["S0", "3"], ["0", "29", "3"]), ([], [])):
+            expected = table[table["names"].isin(ids)].reset_index(drop=True)
+            pd.testing.assert_frame_equal(cc.get.de_table(adata, genes=genes), expected)
+        assert cc.get.de_table(adata, genes="S7", group="g02")[["group", "names"]].values.tolist() == [["g02", "7"]]
+        with pytest.raises(KeyError, match=r"Unknown gene 'S100'.*'S10'.*filter"):
+            cc.get.de_table(adata, genes=["7", "S100"])
+
+
+def test_scanpys_arrays_rank_by_score_and_fill_up_with_other_genes(monkeypatch):
+    monkeypatch.setattr(record_arrays, "_FIELDS_AT_ONCE", 2)
+    scores = [1, -2, 0, 0, 3, 5, np.nan, 6, 2]
+    table = pd.DataFrame({"group": pd.Categorical(list("xxxxxyyyz")), "names": list("abcdeeabf"), "scores": scores})
+    table = table.assign(logfoldchanges=np.arange(9.0), pvals=table["scores"] * 0, pvals_adj=1.0)
+    entry = results.result_entry(table, {})
+    assert ["".join(entry["names"][group]) for group in "xyz"] == ["eacdb", "beacd", "feacd"]
+    expected = [[4, 0, 2, 3, 1], [7, 5, *[np.nan] * 3], [8, *[np.nan] * 4]]
+    np.testing.assert_array_equal([entry["logfoldchanges"][group] for group in "xyz"], expected)
+
+
+@pytest.mark.parametrize("kind", ["h5ad", "zarr"])
+def test_wide_arrays_keep_any_names_of_genes(kind, tmp_path, monkeypatch):
+    monkeypatch.setattr(record_arrays, "_MESSAGE_BYTES", 0)
+    monkeypatch.setattr(record_arrays, "_CHUNK_BYTES", 700)
+    fields = {"plain": ["a", "b ", "ccc"], "greek": ["a", "b", "αβγ"], "long": ["a", "", "c" * 70]}
+    records = np.array(list(zip(*fields.values(), strict=True)), [(name, object) for name in fields])
+    loaded = round_trip(ad.AnnData(uns={"names": record_arrays.savable(records)}), tmp_path, kind).uns["names"]
+    assert {name: loaded[name].tolist() for name in fields} == fields
 
 
 @pytest.mark.parametrize("length", [7, 8, 60])

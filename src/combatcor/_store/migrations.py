@@ -1,9 +1,11 @@
 """Bringing an entry of an earlier format up to today's, in memory. What is stored stays as it is."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
+
+from .long_table import of_file
 
 Entry = dict[str, Any]
 
@@ -121,4 +123,6 @@ _STEPS: dict[tuple[str, int], Callable[[Entry], Entry]] = {
 def migrated(entry: Entry, version: int) -> Entry:
     for old in range(int(entry["format_version"]), version):
         entry = _STEPS.get((entry["kind"], old), dict)(entry)
+    if isinstance(table := entry.get("table"), Mapping):  # a long one, from a file
+        entry = {**entry, "table": of_file(table, entry["table_columns"])}
     return {**entry, "format_version": version}

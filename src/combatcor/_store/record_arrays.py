@@ -5,7 +5,6 @@ record array in memory and in zarr, as scanpy wants it, and goes into h5ad as a 
 """
 
 from collections.abc import Mapping
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -13,12 +12,16 @@ import pandas as pd
 
 from .._core.arrays import Array
 from .._core.tiles import slices
+from .writers import register_writers
 
 #: In HDF5's file format: the largest message, less its own header; and what describes a field, beside its name.
 _MESSAGE_BYTES, _FIELD_BYTES = 2**16 - 16, 52
 _NUMBERS = ("scores", "logfoldchanges", "pvals", "pvals_adj")
 #: Fields lie side by side, so one alone is slow to fill. This many fill whole lines of the cache.
 _FIELDS_AT_ONCE = 16
+#: HDF5 writes and reads text of a fixed width several times as fast. Past this width, the padding would cost more.
+_WIDEST_FIXED = 64
+_CHUNK_BYTES = 2**26
 
 
 def ranked_records(table: pd.DataFrame, names: pd.Categorical, fields: Mapping[str, slice]) -> dict[str, Any]:
@@ -80,27 +83,33 @@ def _by_field(records: Array) -> dict[str, Array]:
 
 
 def _write_mapping(group: Any, key: str, records: Array, *, _writer: Any, dataset_kwargs: Mapping[str, Any]) -> None:
-    _writer.write_elem(group, key, _by_field(records), dataset_kwargs=dataset_kwargs)
+    """Write to h5ad what anndata would write for a mapping, without its checks of each of thousands of fields."""
+    import h5py
+
+    _writer.write_elem(group, key, {}, dataset_kwargs=dataset_kwargs)
+    mapping = group[key]
+    for name, values in _by_field(records).items():
+        if is_text := values.dtype.kind == "O":
+            width = max(map(len, labels := values.tolist()), default=0)
+            is_plain = 0 < width <= _WIDEST_FIXED and "".join(labels).isascii()
+            values = values.astype(h5py.string_dtype(length=width if is_plain else None))
+        field = mapping.create_dataset(name, data=values, **dataset_kwargs)
+        field.attrs.update({"encoding-type": "string-array" if is_text else "array", "encoding-version": "0.2.0"})
 
 
 def _write_records(group: Any, key: str, records: Array, *, _writer: Any, dataset_kwargs: Mapping[str, Any]) -> None:
-    _writer.write_elem(group, key, records.view(np.recarray), dataset_kwargs=dataset_kwargs)
+    """Write to zarr in large chunks, since each costs time for every field, and one at a time, since text grows."""
+    records, fields = np.asarray(records), records.dtype.names or ()
+    dtype = records.dtype
+    if dtype[0].kind == "O":
+        dtype = np.dtype([(name, "U", max(map(len, records[name].tolist()), default=1)) for name in fields])
+    size = max(min(_CHUNK_BYTES // dtype.itemsize, len(records)), 1)
+    _writer.write_elem(group, key, records[:size].astype(dtype), dataset_kwargs={"chunks": (size,), **dataset_kwargs})
+    stored = group[key]
+    for start in range(size, len(records), size):
+        stored.append(records[start : start + size].astype(dtype))
 
 
-@cache
 def _register_writers() -> bool:
-    """Tell anndata how to write the class, and say whether that worked.
-
-    Its registry is not public, but there is no other way. A plain record array cannot go into h5ad, and scanpy cannot
-    list the groups of a plain mapping, as released programs ask it to. Should the registry move, they get the mapping.
-    """
-    try:
-        import h5py
-        import zarr
-        from anndata._io.specs import _REGISTRY, IOSpec
-
-        for storage, write in ((h5py.Group, _write_mapping), (zarr.Group, _write_records)):
-            _REGISTRY.register_write(storage, WideRecords, IOSpec("rec-array", "0.2.0"))(write)
-    except (ImportError, AttributeError, TypeError):
-        return False
-    return True
+    """A plain record array cannot go into h5ad, and scanpy cannot list the groups of a plain mapping."""
+    return register_writers(WideRecords, ("rec-array", "0.2.0"), _write_mapping, _write_records)

@@ -11,13 +11,14 @@ from pandas.api.types import union_categoricals
 from .._design.hypothesis import NO_LEVEL
 from .._limits import check_memory
 from .._messages import option
+from .long_table import long_table
 from .record_arrays import ranked_records
 from .slots import new_entry
 
 _GENE_COLUMNS = ("names", "symbol")
-#: A longer table keeps those columns as categories: from a file, each row would get a string of its own.
-#: A shorter one keeps them as text, on which programs that read ``uns`` may rely.
-_MOST_ROWS_OF_TEXT = 5_000_000
+#: A longer table is a ``LongTable``, with those columns as categories: from a file, each row would get its own strings.
+#: A shorter one is a plain data frame with text, on which programs that read ``uns`` may rely.
+_MOST_PLAIN_ROWS = 5_000_000
 #: A gene in a comparison: its estimate and test (40), its row of the table (132), scanpy's arrays (48) and
 #: working copies.
 _BYTES_PER_ROW = 252
@@ -46,19 +47,18 @@ def as_categories(labels: Any) -> pd.Categorical:
 def with_text(table: pd.DataFrame) -> pd.DataFrame:
     """Give a table whose genes are named by plain text. It shares the other columns."""
     coded = [name for name in _GENE_COLUMNS if name in table and table[name].dtype == "category"]
-    return _replaced(table, {name: np.asarray(table[name].array, dtype=object) for name in coded})
+    texts = {name: np.asarray(table[name].array, dtype=object) for name in coded}
+    return pd.DataFrame(dict(table.items()) | texts, table.index, copy=False) if texts else table
 
 
-def _as_stored(table: pd.DataFrame) -> pd.DataFrame:
-    if len(table) <= _MOST_ROWS_OF_TEXT:
-        return with_text(table)
-    coded = {name: as_categories(table[name]) for name in _GENE_COLUMNS if name in table}
-    # In this order, they sort as text does.
-    return _replaced(table, {name: c.reorder_categories(sorted(c.categories, key=str)) for name, c in coded.items()})
-
-
-def _replaced(table: pd.DataFrame, columns: Mapping[str, Any]) -> pd.DataFrame:
-    return pd.DataFrame({**dict(table.items()), **columns}, table.index, copy=False) if columns else table
+def _stored(table: pd.DataFrame) -> dict[str, Any]:
+    if len(table) <= _MOST_PLAIN_ROWS:
+        return {"table": with_text(table)}
+    columns = dict(table.items())
+    for name in table.columns.intersection(_GENE_COLUMNS):
+        genes = as_categories(table[name])
+        columns[name] = genes.reorder_categories(sorted(genes.categories, key=str))  # to sort as text does
+    return {"table": long_table(columns), "table_columns": list(columns)}  # a file does not keep a mapping's order
 
 
 def join_tables(tables: Mapping[str, pd.DataFrame], by_cell_type: bool) -> pd.DataFrame:
@@ -93,6 +93,13 @@ def comparisons_of(table: pd.DataFrame) -> list[tuple[dict[str, str], slice]]:
     ]
 
 
+def distinct_genes(table: pd.DataFrame) -> pd.DataFrame:
+    """Give the ``names`` and any ``symbol`` of a table's genes. A study's first comparison has all of its genes."""
+    firsts = {labels.get("cell_type"): rows for labels, rows in reversed(comparisons_of(table))}
+    columns = table.columns.intersection(_GENE_COLUMNS)
+    return with_text(pd.concat([table.iloc[rows][columns] for rows in reversed(firsts.values())]).drop_duplicates())
+
+
 def comparison_title(labels: Mapping[str, str], params: Mapping[str, Any]) -> str:
     group, reference, within = labels["group"], labels.get("reference", params["reference"]), labels.get("within")
     if params.get("spline"):
@@ -113,7 +120,7 @@ def comparison_title(labels: Mapping[str, str], params: Mapping[str, Any]) -> st
 def result_entry(table: pd.DataFrame, params: Mapping[str, Any], **details: Any) -> dict[str, Any]:
     params = {"use_raw": False, **params, "corr_method": "benjamini-hochberg"}
     arrays = ranked_records(table, as_categories(table["names"]), _fields(table, bool(params.get("joint"))))
-    return new_entry("test", params=params, table=_as_stored(table), **arrays, **details)
+    return new_entry("test", params=params, **_stored(table), **arrays, **details)
 
 
 def _fields(table: pd.DataFrame, joint: bool) -> dict[str, slice]:

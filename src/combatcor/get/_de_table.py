@@ -18,6 +18,7 @@ def de_table(
     reference: str | Sequence[str] | None = None,
     within: str | Sequence[str] | None = None,
     cell_type: str | Sequence[str] | None = None,
+    genes: str | Sequence[str] | None = None,
 ) -> pd.DataFrame:
     """Get a test's results, sorted by p-value within each comparison.
 
@@ -29,6 +30,8 @@ def de_table(
         The test's ``key_added``. By default :ref:`the usual result <which-result>`.
     group, reference, within, cell_type
         The comparisons to return, by one label or a list of labels from the column of that name. By default all.
+    genes
+        The genes to return, each by its id or else its symbol. By default all. ``pvals_adj`` stays that over all genes.
 
     Returns
     -------
@@ -84,4 +87,4 @@ def de_table(
     """
     entry = read_entry(adata, resolve_key(adata, key), "test")
     labels = {"group": group, "reference": reference, "within": within, "cell_type": cell_type}
-    return select_comparisons(entry["table"], entry["params"], **labels)
+    return select_comparisons(entry["table"], entry["params"], genes=genes, **labels)

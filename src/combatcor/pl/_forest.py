@@ -10,7 +10,7 @@ from anndata import AnnData
 from .._store.choice import resolve_key
 from .._store.results import comparisons_of
 from .._store.slots import read_entry
-from ._results import check_fdr, find_genes, refuse_joint, select, tell_apart
+from ._results import check_fdr, chosen_comparisons, find_genes, refuse_joint, select, tell_apart
 from ._style import COLORS, GREY, GUIDE, finish, panels, shorten, text, text_size
 from ._units import effect_name, threshold_of
 
@@ -69,16 +69,18 @@ def forest(
     if not isinstance(gene, str):
         raise TypeError(f"`gene` must be one id or symbol, not {gene!r:.60}. Draw a plot for each gene.")
     key, fdr = resolve_key(adata, key), check_fdr(fdr)
-    table = select(adata, key, group=group, reference=reference, within=within, cell_type=cell_type)
-    if table.empty:
+    words = {"group": group, "reference": reference, "within": within, "cell_type": cell_type}
+    n_comparisons = len(chosen_comparisons(adata, key, **words))
+    if not n_comparisons:
         raise ValueError("The result has no such comparison. Leave out `group` or `cell_type`.")
-    refuse_joint(table)
-    params, comparisons = read_entry(adata, key, "test")["params"], comparisons_of(table)
-    if len(comparisons) > _MOST_ROWS:
+    if n_comparisons > _MOST_ROWS:
         raise ValueError(
-            f"{len(comparisons):,} comparisons are too many for one plot. "
+            f"{n_comparisons:,} comparisons are too many for one plot. "
             f"Choose up to {_MOST_ROWS}, with `group`, `reference`, `within` or `cell_type`."
         )
+    table = select(adata, key, **words)
+    refuse_joint(table)
+    params, comparisons = read_entry(adata, key, "test")["params"], comparisons_of(table)
     rows = _rows_of(gene, table, [span.start for _, span in comparisons])
     shared, names = tell_apart([labels for labels, _ in comparisons], params)
     ending = f" against {comparisons[0][0].get('reference', params['reference'])}"

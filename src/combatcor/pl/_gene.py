@@ -62,7 +62,7 @@ def gene(
     view = open_view(adata, key, cell_type)
     record, samples = view.stored.record, view.samples
     names = record.genes[view.genes]
-    symbols = symbols_of(adata, names, adata.uns[view.stored.key])
+    symbols = symbols_of(adata, names, view.stored.key)
     positions = find_genes(gene, names, symbols, filtered=True)
     values = [part[:, 0] for part in view.values(samples, view.genes[positions])]
     stages = [", before correction", ", after correction"] if view.removes_anything else [""]

@@ -7,7 +7,7 @@ import numpy as np
 from anndata import AnnData
 
 from .._messages import check_number
-from ._results import find_genes, one_comparison, select, symbols_of
+from ._results import chosen_rows, find_genes, one_comparison, symbols_of
 from ._style import COLORS, SECOND_COLORS, colors, finish, label_ticks, legend, panels, swatches, text
 from ._view import open_view, top_genes, z_scores
 
@@ -66,13 +66,13 @@ def heatmap(
     check_number("n_genes", n_genes)
     view = open_view(adata, key, cell_type)
     key, names = view.stored.key, view.stored.record.genes[view.genes]
-    symbols, title = symbols_of(adata, names, adata.uns[key]), view.stored.record.cell_type
+    symbols, title = symbols_of(adata, names, key), view.stored.record.cell_type
     labels = {"group": group, "reference": reference, "within": within, "cell_type": cell_type}
     if genes is None:
         table, title = one_comparison(adata, key, **labels)
         genes = top_genes(table[table["names"].isin(names)], int(n_genes))["names"].tolist()
     else:
-        select(adata, key, **labels)  # a misspelt label is refused here too
+        chosen_rows(adata, key, **labels)  # a misspelt label is refused here too
     positions, samples = find_genes(genes, names, symbols, filtered=True), view.in_order()
     (ax,) = panels(ax, 1, (7.2, 1.9 + 0.15 * np.clip(len(positions), 10, 60)))
     scaled = z_scores(view.values(samples, view.genes[positions])[1]).T

@@ -7,7 +7,7 @@ import numpy as np
 from anndata import AnnData
 
 from .._store.choice import resolve_key
-from ._results import select
+from ._results import chosen_rows
 from ._style import GUIDE, colors, finish, panels, text
 
 if TYPE_CHECKING:
@@ -51,7 +51,8 @@ def pvalues(
     """
     keys = [resolve_key(adata, key)] if key is None or isinstance(key, str) else list(key)
     labels = {"group": group, "reference": reference, "within": within, "cell_type": cell_type}
-    results = [np.sort(select(adata, name, **labels)["pvals"].dropna().to_numpy()) for name in keys]
+    chosen = (chosen_rows(adata, name, **labels) for name in keys)
+    results = [np.sort(table["pvals"].to_numpy()[kept & table["pvals"].notna().to_numpy()]) for table, kept in chosen]
     if not all(map(len, results)):
         raise ValueError("No gene was tested in this comparison. Choose another.")
     histogram, qq = axes = panels(ax, 2)

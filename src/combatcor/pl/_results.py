@@ -11,12 +11,25 @@ from anndata import AnnData
 
 from .._core.arrays import Array
 from .._design.columns import in_memory, read_symbols
-from .._messages import check_number, listing, unknown
-from .._store.results import comparison_title
+from .._messages import check_number, listing
+from .._store.results import comparison_title, comparisons_of, distinct_genes
+from .._store.selection import rows_of_comparisons, unknown_gene
 from .._store.slots import read_entry
 from ..get import de_table
 
 _LABELS = ("cell_type", "group", "reference", "within")
+
+
+def chosen_rows(adata: AnnData, key: str, **labels: Any) -> tuple[pd.DataFrame, Array]:
+    """Give the stored table itself, which may be too long to copy, and flag the rows of the comparisons that fit."""
+    entry = read_entry(adata, key, "test")
+    return entry["table"], rows_of_comparisons(entry["table"], entry["params"], **labels)
+
+
+def chosen_comparisons(adata: AnnData, key: str, **labels: Any) -> pd.DataFrame:
+    """Give the labels of the comparisons that fit, a row for each."""
+    table, kept = chosen_rows(adata, key, **labels)
+    return pd.DataFrame([words for words, rows in comparisons_of(table) if kept[rows.start]])
 
 
 def select(adata: AnnData, key: str, **labels: Any) -> pd.DataFrame:
@@ -33,8 +46,8 @@ def only_comparison(table: pd.DataFrame) -> None:
 
 def one_comparison(adata: AnnData, key: str, **labels: Any) -> tuple[pd.DataFrame, str]:
     """Give one comparison's tested genes, and its title."""
+    only_comparison(chosen_comparisons(adata, key, **labels))
     table = select(adata, key, **labels)
-    only_comparison(table)
     if table["pvals"].isna().all():
         raise ValueError("No gene was tested in this comparison. Choose another.")
     chosen = {name: table[name].iat[0] for name in _LABELS if name in table}
@@ -60,10 +73,11 @@ def refuse_joint(table: pd.DataFrame) -> None:
         raise ValueError("This result has no effects to plot, as in a joint test. Use `pl.pvalues`, or `pl.gene`.")
 
 
-def symbols_of(adata: AnnData, names: pd.Index, entry: Mapping[str, Any] | None = None) -> Array:
-    """Give the symbols of genes: those of the result ``entry``, or else of ``var``. A gene with none keeps its id."""
-    if entry is not None and "symbol" in entry["table"]:
-        known = pd.Series(entry["table"]["symbol"].to_numpy(dtype=object), entry["table"]["names"].to_numpy(object))
+def symbols_of(adata: AnnData, names: pd.Index, key: str | None = None) -> Array:
+    """Give the symbols of genes: those of the result ``key``, or else of ``var``. A gene with none keeps its id."""
+    if key is not None and "symbol" in (table := read_entry(adata, key, "test")["table"]):
+        genes = distinct_genes(table)
+        known = pd.Series(genes["symbol"].to_numpy(dtype=object), genes["names"].to_numpy(dtype=object))
     else:
         known = pd.Series(read_symbols(in_memory(adata.var)), adata.var_names, dtype=object)
     symbols = known[~known.index.duplicated()].reindex(names).to_numpy()
@@ -76,9 +90,7 @@ def find_genes(wanted: str | Sequence[str], names: pd.Index, symbols: Array, *, 
     for gene in [wanted] if isinstance(wanted, str) else wanted:
         matches = np.flatnonzero(names == gene) if gene in names else np.flatnonzero(symbols == gene)
         if not len(matches):
-            start = str(gene)[:2].lower()
-            choices = dict.fromkeys([*symbols, *names])
-            message = unknown("gene", gene, [c for c in choices if str(c).lower().startswith(start)] or names[:12])
+            message = unknown_gene(gene, [*names, *symbols])
             raise KeyError(message + " Genes that the filter dropped cannot be shown." * filtered)
         if len(matches) > 1:
             advice = "Make `var_names` unique." if gene in names else f"Name one by its id: {listing(names[matches])}."
