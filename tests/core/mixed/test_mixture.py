@@ -32,8 +32,9 @@ def run(y, weights, contrasts=EACH, design=DESIGN, subject=SUBJECT, joint=False,
     fits = grid.Grid.of(model, design, contrasts, joint=joint)
     profile = fits.fit(*zero_weighted(y, weights))
     learnt = prior.fit_ratio_prior(fits.ratios, profile)
-    estimates, rho, converged = mixture.posterior_estimates(model, learnt, profile, joint=joint)
-    return SimpleNamespace(outcomes=[*map(with_test, estimates)], prior=learnt, rho=rho, converged=converged)
+    found = mixture.average_over_grid(learnt, profile, joint=joint)
+    outcomes = [*map(with_test, found.estimates(model.spans, joint=joint))]
+    return SimpleNamespace(outcomes=outcomes, prior=learnt, rho=found.rho, converged=found.converged)
 
 
 def textbook(y, w, learnt, scale):
@@ -126,6 +127,12 @@ def test_the_start_of_the_search_does_not_matter(monkeypatch):
 def test_a_single_t_is_its_own_summary():
     df = np.array([0.7, 2, 5, 40, 3000])
     assert_allclose(mixture.matching_t(np.ones((1, 5)), np.full((1, 5), 3.0), df), [[3] * 5, df], rtol=1e-6)
+
+
+def test_the_table_of_the_normal_tail():
+    z = np.r_[np.random.default_rng(0).uniform(0, 12, 5000), 0, np.inf, np.nan]
+    assert_allclose(mixture.normal_tail(z), stats.norm.sf(z), rtol=0, atol=1e-11)
+    assert_allclose(mixture.normal_tail(z[z < 5]), stats.norm.sf(z[z < 5]), rtol=3e-9)
 
 
 def test_derivatives_of_the_likelihood():

@@ -63,6 +63,11 @@ class Grid:
         arranged = SubjectDesign.of(scaled, model.factors[0], len(model.starts[0]), rows)
         return cls(model, ratio_grid(model), arranged, SparseProducts.if_faster(arranged), joint)
 
+    def without_contrasts(self) -> Grid:
+        model = replace(self.model, rows=self.model.rows[:0], spans=())
+        design = replace(self.design, contrasts=self.design.contrasts[:0])
+        return replace(self, model=model, design=design, products=SparseProducts.if_faster(design))
+
     @property
     def tile_width(self) -> int:
         """A number of genes with weights of their own whose working arrays stay small."""
@@ -79,7 +84,8 @@ class Grid:
     @property
     def block_width(self) -> int:
         """A number of genes that takes at most a second or so to fit, in several tiles."""
-        return max(min(256 * self.tile_width, 2**19 // len(self.design.rows), 2048), 1)
+        per_gene = max(len(self.design.rows), len(self.ratios) * len(self.model.spans) // 4)
+        return max(min(256 * self.tile_width, 2**19 // per_gene, 2048), 1)
 
     def fit(self, values: Array, weights: Array) -> Profile:
         """Fit an (n, G) block under (n, g) weights. Genes that share their weights share most of the work."""

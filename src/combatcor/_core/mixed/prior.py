@@ -23,6 +23,8 @@ _SMOOTHNESS = 2.0
 _WARM_UP_GENES = 1500
 #: Values of a profile that are worked on at once.
 GRID_TILE = 2**15
+#: A posterior probability below this is lost in the rounding of their sum.
+NEGLIGIBLE = 1e-16
 
 
 @dataclass(frozen=True)
@@ -58,9 +60,11 @@ def fit_ratio_prior(ratios: Array, fits: Profile) -> RatioPrior:
     genes = genes[np.argsort(fits.rss[0, genes] / fits.df[genes])]
     unit = fits.rss[0, genes[len(genes) // 2]] / fits.df[genes[len(genes) // 2]]
     slopes = np.log1p(ratios)
+    peaks = np.argmin(fits.log_det + fits.df * np.log(fits.rss), axis=0)
     point = np.r_[_CENTRE, -0.5 * slopes]
     for step in sorted({max(len(genes) // _WARM_UP_GENES, 1), 1}, reverse=True):
         some = genes[::step]
+        some = some[np.argsort(peaks[some], kind="stable")]  # so that few ratios are likely in any one tile
         tiles = [
             (
                 fits.rss[:, tile_genes] / unit,
@@ -99,7 +103,7 @@ def _loss(point: Array, slopes: Array, tiles: list[tuple[Array, ...]]) -> tuple[
     in log(d₀/2), in each c = log(d₀s₀²) and in each log share, as if those were free.
     """
     k, half = len(slopes), np.exp(point[0])
-    c = (np.log(2) + point[0] + point[1] + point[2] * slopes)[:, None]
+    c = np.log(2) + point[0] + point[1] + point[2] * slopes
     log_shares = special.log_softmax(point[3:])
     line = np.stack([np.ones(k), slopes])
     value, gradient, outer = 0.0, np.zeros(3 + k), np.zeros((3 + k, 3 + k))
@@ -107,28 +111,37 @@ def _loss(point: Array, slopes: Array, tiles: list[tuple[Array, ...]]) -> tuple[
     for rss, base, df in tiles:
         distinct, position = np.unique(df, return_inverse=True)
         first = (special.digamma(half + distinct) - special.digamma(half))[position]
-        second = (special.polygamma(1, half + distinct) - special.polygamma(1, half))[position]
-        relative = rss * np.exp(-c)
-        log_sum = np.log1p(relative)
-        logs = base - (half + df) * log_sum - df * c + log_shares[:, None]
-        top = logs.max(axis=0)
-        post = np.exp(np.maximum(logs - top, -300))
+        second = (special.zeta(2, half + distinct) - special.zeta(2, half))[position]
+        relative = rss * np.exp(-c)[:, None]
+        relative += 1
+        log_sum = np.log(relative)
+        logs = np.column_stack([-c, log_shares]) @ np.vstack([df, np.ones(len(df))])
+        logs += base
+        logs -= (half + df) * log_sum
+        logs -= (top := logs.max(axis=0))
+        likely = np.flatnonzero(logs.max(axis=1) > np.log(NEGLIGIBLE))
+        rows = slice(likely[0], likely[-1] + 1) if len(likely) else slice(0, k)
+
+        scores = np.empty((3 + rows.stop - rows.start, len(df)))
+        post = np.exp(np.maximum(logs[rows], -300), out=scores[3:])
         total = post.sum(axis=0)
-        post /= total
+        post *= 1 / total
         value += np.sum(top + np.log(total)) - special.betaln(half, distinct)[position].sum()
-        fraction = relative / (1 + relative)
-        by_c, by_df = (half + df) * fraction - df, half * (first - log_sum)
-        post_c, post_df, post_fraction = post * by_c, post * by_df, post * fraction
-        scores = np.vstack([post_df.sum(axis=0), line @ post_c, post])
-        gradient += scores.sum(axis=1)
-        outer += scores @ scores.T
-        moments += (
-            post.sum(axis=1),
-            post_df.sum(axis=1),
+        rest = 1 / relative[rows]  # the prior's share of the squares
+        by_c, by_df = half - (half + df) * rest, half * (first - log_sum[rows])
+        post_c, post_df, post_rest = post * by_c, post * by_df, post * rest
+        scores[0], scores[1:3] = post_df.sum(axis=0), line[:, rows] @ post_c
+        places = np.r_[0:3, 3 + rows.start : 3 + rows.stop]
+        sums, of_df = scores.sum(axis=1), post_df.sum(axis=1)
+        gradient[places] += sums
+        outer[np.ix_(places, places)] += scores @ scores.T
+        moments[:, rows] += (
+            sums[3:],
+            of_df,
             post_c.sum(axis=1),
-            np.vecdot(post_df, by_df + 1) + half**2 * (post @ second),
-            np.vecdot(post_df, by_c) + half * post_fraction.sum(axis=1),
-            np.vecdot(post_c, by_c) - (post_fraction * (1 - fraction)) @ (half + df),
+            np.vecdot(post_df, by_df) + of_df + half**2 * (post @ second),
+            np.vecdot(post_df, by_c) + half * (sums[3:] - post_rest.sum(axis=1)),
+            np.vecdot(post_c, by_c) - post_rest @ df - np.vecdot(post_rest, by_c),
         )
     count, df_sum, c_sum, df_df, df_c, c_c = moments
     hessian = np.zeros_like(outer)

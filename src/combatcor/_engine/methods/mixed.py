@@ -13,7 +13,7 @@ from ..._core.arrays import Array, is_nested
 from ..._core.inference import Estimate
 from ..._core.linear.model import LinearModel, zero_missing
 from ..._core.mixed.grid import Grid
-from ..._core.mixed.mixture import posterior_estimates
+from ..._core.mixed.mixture import Posterior, average_over_grid
 from ..._core.mixed.model import MixedModel, count_crossed
 from ..._core.mixed.prior import fit_ratio_prior
 from ..._core.mixed.reml import fit_reml, reml_estimates
@@ -30,6 +30,8 @@ from .calibrated import CALIBRATED, finish_estimate, fit_calibrated, sample_vari
 
 MAX_CROSSED_LEVELS = 300
 MAX_FACTORS = 8
+#: The most effects that are kept at once, over comparisons, ratios and genes.
+MOST_GRID_VALUES = 2**24
 
 
 def fit_mixed(model: Model, response: Response) -> Fit:
@@ -98,14 +100,26 @@ def _variance_factors(model: Model, subsample: Subsample, subject: Column) -> tu
 
 
 def _fit_moderated(grid: Grid, response: Response, scale: Array | None) -> tuple[list[Estimate], Array, Array]:
-    """Give the estimates, each key's (keys, G) share of the variance, and which genes converged."""
-    profile = response.map_genes(grid.fit, width=grid.block_width, scale=scale)
+    """Give the estimates, each key's (keys, G) share of the variance, and which genes converged.
+
+    The prior needs no contrast. So where those would fill the memory at all ratios, they wait for a second pass.
+    """
+    at_once = len(grid.model.spans) * len(grid.ratios) * len(response.abundance) <= MOST_GRID_VALUES
+    first = grid if at_once else grid.without_contrasts()
+    profile = response.map_genes(first.fit, width=first.block_width, scale=scale)
     if not np.isfinite(profile.df).any():
         raise DataError("No gene varies beyond what the model explains, so none can be tested. Check the layer.")
     profile = replace(profile, df=response.informative_df(profile.df))
-    prior = fit_ratio_prior(grid.ratios, profile)
-    estimates, rho, converged = posterior_estimates(grid.model, prior, profile, joint=grid.joint)
-    return estimates, rho[None], converged
+    average = partial(average_over_grid, fit_ratio_prior(grid.ratios, profile), joint=grid.joint)
+
+    def fit_again(values: Array, weights: Array, df: Array) -> Posterior:
+        again = grid.fit(values, weights)
+        return average(replace(again, df=np.where(np.isnan(again.df), np.nan, df)))
+
+    found = (
+        average(profile) if at_once else response.map_genes(fit_again, profile.df, width=grid.block_width, scale=scale)
+    )
+    return found.estimates(grid.model.spans, joint=grid.joint), found.rho[None], found.converged
 
 
 def _fit_by_reml(
