@@ -212,3 +212,26 @@ def test_genes_that_do_not_converge_are_flagged():
     adata.X[1::2] = adata.X[::2]
     with pytest.raises(ValueError, match="copies"):
         run(adata, "arm")
+
+
+@pytest.mark.parametrize("joint", [False, True])
+@pytest.mark.filterwarnings("ignore:2 of 40 genes were not tested")
+def test_comparisons_that_wait_for_a_second_pass_are_the_same(monkeypatch, joint):
+    adata = study(n_genes=40)[1:].copy()
+    adata.obs["dose"] = np.resize(["a", "b", "c", "b", "d"], adata.n_obs)
+    adata.X[[2, 7], 3] = adata.X[adata.obs.dose == "c", 5] = np.nan
+    adata.X[:, 6] = 1
+    expected = run(adata, "dose", batch_key="run", joint=joint)
+    monkeypatch.setattr("combatcor._engine.methods.mixed.MOST_GRID_VALUES", 0)
+    pd.testing.assert_frame_equal(run(adata, "dose", batch_key="run", joint=joint), expected, rtol=1e-7)
+
+
+@pytest.mark.parametrize("batch_key", [None, "donor"])
+def test_more_comparisons_than_can_finish_are_refused(monkeypatch, batch_key):
+    adata = study()
+    monkeypatch.setattr("combatcor._engine.methods.mixed.MAX_OPERATIONS", 1e6)
+    with pytest.raises(
+        ValueError, match=r"of 150 genes would take .* limit of 1e\+06.*give the subjects as .batch_key"
+    ):
+        run(adata, batch_key=batch_key)
+    assert "de" not in adata.uns

@@ -110,7 +110,7 @@ def _t_tail(points: Array, precisions: Array, df: Array) -> Array:
 
 
 def normal_tail(z: Array) -> Array:
-    """Give the tail beyond z ≥ 0 to within 10⁻¹¹, from a table. Most of the work is here, and SciPy is 4 times slower."""
+    """Give the tail beyond z ≥ 0 to within 10⁻¹¹, from a table. SciPy takes 4 times as long."""
     offset = np.minimum(z, _FARTHEST)
     offset *= _KNOTS
     knots = np.rint(offset)
