@@ -9,7 +9,7 @@ from scipy import special
 
 from .arrays import Array, divide, dot, matvec
 from .linear.model import Contrast, LinearFit, LinearModel
-from .tiles import TILE, slices
+from .tiles import TILE, slices, thread_map
 
 #: A gene's variance is pulled to the median gene's by this many df, and a residual of over 4 SDs is left out.
 _PRIOR_DF, _LARGEST_SQUARE = 4, 16
@@ -75,9 +75,8 @@ def _by_level(fit: LinearFit, variance: Array, of_average: LinearFit) -> tuple[A
     genes = present.any(axis=0)
     levels = np.where(present, fit.coef[:n_levels], np.nan)[:, genes]
     effects, precisions = levels - np.nanmedian(levels, axis=0), divide(1 / variance, fit.inverse_weight)[:, genes]
-    centres = np.concatenate(
-        [_modes(effects[rows], precisions[rows]) for rows in slices(n_levels, TILE // len(variance))]
-    )
+    parts = list(slices(n_levels, TILE // 2 // len(variance)))
+    centres = np.concatenate(thread_map(lambda rows: _modes(effects[rows], precisions[rows]), parts))
     is_clear = _is_peak(effects, centres).all()
     return np.vstack([centres[:, None], of_average.coef[n_levels:]]), bool(is_clear)
 
