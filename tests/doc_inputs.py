@@ -40,6 +40,7 @@ def make_inputs(folder):
     _proteins(folder, logs, sheet)
     _atlas(folder)
     _cells(folder)
+    _screen(folder)
 
 
 def _write(path, table, top="", bottom="", **options):
@@ -131,6 +132,18 @@ def _atlas(folder):
     atlas = cc.datasets.simulate([[30, 20], [20, 30]], n_genes=N_GENES)
     atlas.obs = atlas.obs.rename(columns={"group": "status"})
     atlas.write_zarr(folder / "atlas.zarr")
+
+
+def _screen(folder):
+    """Write 30 perturbations and a control, on three plates: as wells, and as ten cells of each."""
+    rng, labels = np.random.default_rng(2), ["control"] * 2 + [f"KO{i}" for i in range(30)]
+    obs = pd.DataFrame({"perturbation": labels * 3, "plate": np.repeat(["p1", "p2", "p3"], 32)}).rename(index=str)
+    means = np.exp(rng.normal(5, 1, N_GENES) + rng.normal(0, 0.2, (len(obs), N_GENES)))
+    means[obs["perturbation"] == "KO3", :10] *= 5
+    var = pd.DataFrame(index=[f"gene{i}" for i in range(N_GENES)])
+    ad.AnnData(rng.poisson(means), obs=obs, var=var).write_h5ad(folder / "screen.h5ad")
+    obs = obs.rename(columns={"plate": "replicate"}).loc[obs.index.repeat(10)].reset_index(drop=True).rename(index=str)
+    ad.AnnData(rng.poisson(means.repeat(10, axis=0) / 10), obs=obs, var=var).write_h5ad(folder / "perturbed_cells.h5ad")
 
 
 def _cells(folder):

@@ -132,3 +132,23 @@ def test_without_replicates_the_controls_give_the_variance():
     adata.obs["sample"] = adata.obs_names
     with refused(adata, "If it identifies samples"):
         cc.tl.de(adata, "sample")
+
+
+def test_a_perturbation_that_moves_every_gene_is_named():
+    adata = screen(20, 1500)
+    rows, rng = (adata.obs["group"] == "g007").to_numpy(), np.random.default_rng(1)
+    means = np.outer(rows, rng.uniform(-3, 3, 1500)) + rng.normal(7, 0.2, adata.shape)
+    adata.X = rng.poisson(np.exp(means)).astype(float)
+    with pytest.warns(cc.AnalysisWarning, match="no clear bulk with one effect to normalise by in 'g007', as when"):
+        table(adata, batch_key="batch", min_count=10)
+
+
+def test_cell_types_in_threads_give_what_they_give_in_turn(monkeypatch):
+    cells = cc.datasets.simulate_cells(n_cell_types=4, n_genes=60, n_cells=400)
+    tables = []
+    for threads in "12":
+        monkeypatch.setenv("OMP_NUM_THREADS", threads)
+        cc.tl.pseudobulk_de(cells, "group", sample_key="sample", cell_type_key="cell_type", covariates="~ batch")
+        tables.append(cc.get.de_table(cells))
+    assert tables[0]["cell_type"].nunique() == 4
+    pd.testing.assert_frame_equal(*tables, rtol=1e-9)

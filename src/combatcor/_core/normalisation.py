@@ -27,6 +27,8 @@ _FIFTHS = np.linspace(0.1, 0.9, 17)  # by the ranks of their middles
 class ModeNormalisation:
     shifts: Array  # (n,): what each sample's values have in common, with a mean of zero
     has_clear_peak: bool
+    #: Where the levels are taken one by one, the positions of those that have none.
+    unclear_levels: tuple[int, ...] = ()
 
 
 def normalise_by_mode(linear: LinearModel, values: Array, weights: Array, tested: Array | None) -> ModeNormalisation:
@@ -51,11 +53,13 @@ def normalise_by_mode(linear: LinearModel, values: Array, weights: Array, tested
     average = mean_over_genes(values - divide(dot(weights, values), weights.sum(axis=0)))
     of_average = linear.fit(average[:, None], np.ones((len(values), 1)))
     if tested is None:
-        coef, is_clear = _by_level(fit, variance, of_average)
+        coef, unclear = _by_level(fit, variance, of_average)
+        is_clear = not unclear
     else:
+        unclear = ()
         coef, is_clear = _jointly(fit.contrast(tested), variance, of_average, tested)
     shifts = mean_over_genes(residuals) + linear.predict(coef)[:, 0]
-    return ModeNormalisation(shifts - shifts.mean(), is_clear)
+    return ModeNormalisation(shifts - shifts.mean(), is_clear, unclear)
 
 
 def _jointly(contrast: Contrast, variance: Array, of_average: LinearFit, tested: Array) -> tuple[Array, bool]:
@@ -69,16 +73,16 @@ def _jointly(contrast: Contrast, variance: Array, of_average: LinearFit, tested:
     return of_average.coef + np.einsum("qig,qg->ig", unit.coef_covariance, change), is_clear
 
 
-def _by_level(fit: LinearFit, variance: Array, of_average: LinearFit) -> tuple[Array, bool]:
-    """Give the same where each level has its own mode, of its genes' differences from their median level."""
+def _by_level(fit: LinearFit, variance: Array, of_average: LinearFit) -> tuple[Array, tuple[int, ...]]:
+    """Give the same with a mode for each level, against each gene's median level; and where that is unclear."""
     n_levels, present = len(fit.inverse_weight), fit.inverse_weight > 0
     genes = present.any(axis=0)
     levels = np.where(present, fit.coef[:n_levels], np.nan)[:, genes]
     effects, precisions = levels - np.nanmedian(levels, axis=0), divide(1 / variance, fit.inverse_weight)[:, genes]
     parts = list(slices(n_levels, TILE // 2 // len(variance)))
     centres = np.concatenate(thread_map(lambda rows: _modes(effects[rows], precisions[rows]), parts))
-    is_clear = _is_peak(effects, centres).all()
-    return np.vstack([centres[:, None], of_average.coef[n_levels:]]), bool(is_clear)
+    unclear = np.flatnonzero(~_is_peak(effects, centres))
+    return np.vstack([centres[:, None], of_average.coef[n_levels:]]), tuple(unclear.tolist())
 
 
 def _joint_mode(effects: Array, precisions: Array) -> Array:

@@ -51,7 +51,7 @@ def analyse(data: Input, request: Request, model: Model | None = None) -> Result
         calls_without_hidden = count_calls_aside(model, method, response, threshold)
         model = add_hidden_factors(model, hidden)
         response = normalise(data, model, method, start=response)
-    warn_of_unclear_mode(response, data)
+    warn_of_unclear_mode(model, response, data)
 
     # 5. Correct: only for the published methods that test values from which the batches were removed.
     if method.correction:

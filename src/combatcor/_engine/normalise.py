@@ -15,7 +15,7 @@ from .._core.tiles import take_genes
 from .._limits import check_memory
 from .._matrix.passes import check_output_fits
 from .._matrix.values import Values
-from .._messages import option, warn
+from .._messages import listing, option, warn
 from .counts import (
     check_enough_genes,
     count_logs,
@@ -177,14 +177,18 @@ def _level_intensities(model: Model, response: Response, controls: Array | None)
     return replace(log_response(model, replace(response.logs, matrix=response.logs.matrix - shifts)), mode=mode)
 
 
-def warn_of_unclear_mode(response: Response, data: Input) -> None:
+def warn_of_unclear_mode(model: Model, response: Response, data: Input) -> None:
     if response.mode is None or response.mode.has_clear_peak:
         return
     genes, remedy = "genes", f"Name genes that cannot change in {option('controls')}, with {option('hidden', 0)}"
     if data.controls is not None:
         genes, remedy = f"genes of {option('controls')}", "Check that none of them can change"
+    where, effects = "", "All the effects"
+    if response.mode.unclear_levels and (groups := model.groups) is not None:
+        codes = np.unique(groups.values[np.isin(model.linear.codes, response.mode.unclear_levels)])
+        where, effects = f" in {listing(groups.levels[code] for code in codes)}", "All the effects that involve those"
     warn(
-        f"The {genes} have no clear bulk with one effect to normalise by, as when most of them change or some samples "
-        "have hardly any reads. All the effects may be off by a common amount, which would make their p-values wrong. "
-        f"{remedy}, or trust only the largest effects."
+        f"The {genes} have no clear bulk with one effect to normalise by{where}, as when most of them change or some "
+        f"samples have hardly any reads. {effects} may be off by a common amount, which would make their p-values "
+        f"wrong. {remedy}, or trust only the largest effects."
     )

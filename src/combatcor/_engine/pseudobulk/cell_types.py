@@ -116,8 +116,12 @@ def _warn_of_absent_levels(data: Input, request: Request, results: Mapping[str, 
             if lacking:
                 gaps.append(f"{level!r} of {name!r} in {listing(lacking)}")
     if gaps:
-        text = f"Some levels are not compared, since no sample has {min_cells} cells of the type: {'; '.join(gaps)}."
-        warn(Notice(text))
+        some = _first_of(gaps, "; ")
+        warn(Notice(f"Some levels are not compared, since no sample has {min_cells} cells of the type: {some}."))
+
+
+def _first_of(items: Sequence[str], separator: str, most: int = 12) -> str:
+    return separator.join([*items[:most], f"and {len(items) - most:,} more"] if len(items) > most else items)
 
 
 def _with_fixed_levels(request: Request, column: Column) -> Request:
@@ -167,8 +171,9 @@ def _with_present_levels(request: Request, present: Column, whole: Column, min_c
     baseline = None if request.against_rest else request.reference
     needed = "two groups" if baseline is None else f"{baseline!r} and another group"
     if sum(size > 1 for size in sizes.values()) < 2 or (baseline is not None and sizes.get(str(baseline), 0) < 2):
+        numbers = _first_of([f"{level!r}: {size}" for level, size in sizes.items()], ", ")
         raise DataError(
             f"There are no replicates: {needed} need two samples each, "
-            f"and the numbers with {min_cells} cells or more are {sizes}."
+            f"and the numbers with {min_cells} cells or more are {{{numbers}}}."
         )
     return replace(request, groups=request.groups and [level for level in request.groups if level in sizes])
