@@ -177,6 +177,20 @@ def test_a_notebook_that_is_run_as_a_batch_gets_no_bar(monkeypatch):
     assert not has_bar()
 
 
+def test_a_pass_over_dask_counts_its_chunks():
+    da, seen = pytest.importorskip("dask.array"), []
+    from combatcor._matrix import jobs, lazy
+
+    class Sums(jobs.Job):
+        def run(self, block):
+            seen.extend((step.done, step.total) for step in progress.current_lane.get().steps[1:2])
+            return block.sum(axis=0)
+
+    with pytest.importorskip("dask").config.set(scheduler="synchronous"):
+        watched("Summing")(lazy.run_on_dask)(Sums(), [da.ones((6, 2), chunks=2)])
+    assert seen == [(0, 0), (1, 3), (2, 3)]
+
+
 def test_every_step_of_an_analysis_has_a_name(monkeypatch):
     names = []
 

@@ -24,6 +24,27 @@ BLAS = ThreadpoolController().select(user_api="blas")
 MAPPINGS = ("layers", "obsm", "varm", "obsp", "uns")
 
 
+def analysed():
+    adata = counts()
+    cc.tl.de(adata, "status", batch_key="batch")
+    return adata
+
+
+def paired():
+    adata = study()
+    adata.obs["subject"] = [f"d{i // 2}" for i in range(adata.n_obs)]
+    return adata
+
+
+def cells():
+    adata = counts()[np.repeat(np.arange(48), 2)].copy()
+    adata.obs = adata.obs.assign(sample=adata.obs_names, type=["a", "b"] * 48).reset_index(drop=True).rename(index=str)
+    return adata
+
+
+SETS = {f"set {i}": [f"g{j}" for j in range(i, 60, 4)] for i in range(4)}
+
+
 def with_rare_genes():
     adata = counts()
     adata.X[:, :5] = 0
@@ -40,7 +61,21 @@ CALLS = {
     "log_cpm": (counts, cc.pp.log_cpm),
     "remove_batch_effect": (corrected, partial(cc.pp.remove_batch_effect, batch_key="batch")),
     "voom": (counts, partial(cc.pp.voom, covariates="status")),
+    "de": (analysed, partial(cc.tl.de, groupby="age")),
+    "diagnose": (analysed, partial(cc.tl.diagnose, n_genes=100)),
+    "gene_sets": (analysed, partial(cc.tl.gene_sets, sets=SETS)),
+    "gls_de": (corrected, partial(cc.tl.gls_de, groupby="status")),
+    "pb_test": (paired, partial(cc.tl.pb_test, groupby="status", subject_key="subject")),
+    "pseudobulk_de": (
+        cells,
+        partial(cc.tl.pseudobulk_de, groupby="status", sample_key="sample", cell_type_key="type", min_cells=1),
+    ),
+    "variance_partition": (study, lambda adata: cc.tl.variance_partition(adata, ["batch", "age"])),
 }
+
+
+def test_every_function_that_writes_is_tried():
+    assert set(CALLS) == {name for name in dir(cc.pp) + dir(cc.tl) if name[0] != "_"} - {"pseudobulk"}
 
 
 def run_until(call, moment, start):

@@ -7,14 +7,12 @@ import re
 import shlex
 import warnings
 from collections import Counter
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import partial
 from typing import Any
 
 from ._bars import make_way
-from ._core.progress import counted
 
 logger = logging.getLogger("combatcor")
 
@@ -148,8 +146,3 @@ def check_number(argument: str, value: Any, *, allow_zero: bool = False) -> floa
         bound = "zero or more" if allow_zero else "above zero"
         raise ValueError(f"{option(argument)} must be a finite number, {bound}, but it is {value!r}.")
     return float(value)
-
-
-def progress(description: str) -> Callable[[Iterable[Any]], Iterable[Any]]:
-    """Make a loop wrapper that counts under this name."""
-    return partial(counted, name=description)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from .._calls import watched
 from .._core.arrays import Array
 from .._design.columns import in_memory, read_column, read_mask, read_symbols, read_weights
 from .._design.formula import formula_columns
@@ -62,6 +63,7 @@ class Input:
         return replace(self, sheet=sheet, rows=self.rows[rows], matrix=self.matrix[rows], weights=weights)
 
 
+@watched("Reading the values")
 def read_input(
     adata: AnnData,
     request: Request,

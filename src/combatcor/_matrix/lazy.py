@@ -1,6 +1,7 @@
 """Jobs and adjustments on Dask arrays. Each chunk is handled where it lies, by the active scheduler."""
 
 from collections.abc import Sequence
+from contextvars import ContextVar
 from functools import partial, reduce
 from itertools import accumulate, pairwise
 from typing import Any, TypeVar
@@ -12,6 +13,7 @@ import numpy as np
 from .._core.arrays import Array
 from .._core.correction.adjustment import Adjustment
 from .._core.linear.model import LinearModel
+from .._core.progress import Step, within
 from .._core.tiles import as_worker, slices
 from .access import Matrix, dense, float_type
 from .jobs import BLOCK, Job, adjust_block
@@ -19,6 +21,8 @@ from .jobs import BLOCK, Job, adjust_block
 T = TypeVar("T")
 
 _FAN_IN = 4
+#: The pass that is running, and its number of chunks. Only a scheduler within this process hands them to its tasks.
+_pass: ContextVar[tuple[Step, int] | None] = ContextVar("pass", default=None)
 
 
 def run_on_dask(job: Job[T], matrices: Sequence[Matrix]) -> T:
@@ -35,11 +39,21 @@ def run_on_dask(job: Job[T], matrices: Sequence[Matrix]) -> T:
         while len(level) > 1:
             level = [merge(*level[part]) for part in slices(len(level), _FAN_IN)]
         results.append(level[0])
-    return job.join(dask.compute(*results))
+    with within(loop := Step(total=0)):
+        token = _pass.set((loop, len(row_parts) * len(column_parts)))
+        try:
+            return job.join(dask.compute(*results))
+        finally:
+            _pass.reset(token)
 
 
 def _run(job: Job[T], *chunks: Matrix) -> T:
-    return as_worker(job.run_local, chunks)
+    result = as_worker(job.run_local, chunks)
+    if (running := _pass.get()) is not None:
+        loop, total = running
+        loop.total = total
+        loop.done += 1
+    return result
 
 
 def _merge(merge: Any, *parts: T) -> T:

@@ -13,6 +13,7 @@ from typing import Any
 from anndata import AnnData
 
 from .. import io, pp
+from .._bars import make_way
 from .._messages import merged_by_cell_type, warn
 from .._store.lineage import derived_from
 from .._store.results import comparison_title
@@ -165,6 +166,7 @@ def apply(args: Namespace) -> None:
 
 
 def show_warning(text: str) -> None:
+    make_way()
     print(f"combatcor: warning: {text}", file=sys.stderr)
 
 

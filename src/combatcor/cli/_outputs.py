@@ -13,6 +13,8 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from .._calls import watched
+from .._core.progress import announce
 from .._core.tiles import slices
 from .._matrix.access import dense
 from .._store.record_arrays import savable
@@ -40,11 +42,13 @@ def check_free(folder: Path, names: Iterable[str], *, force: bool) -> None:
             raise ValueError(f"{path} exists. Pass --force to replace it, or choose another --out.")
 
 
+@watched("Writing")
 def write_all(folder: Path, writers: Writers, *, force: bool) -> None:
     """Write all the files, or none. Only the table of results, if it is the first, outlives the failure of another."""
     failures: dict[str, str] = {}
     with _scratch_in(folder) as scratch:
         for name, write in writers.items():
+            announce(f"Writing {name}")
             try:
                 write(scratch / name)
             except Exception as error:  # whatever the cause, it must not cost the table

@@ -7,6 +7,7 @@ import pandas as pd
 from anndata import AnnData
 from numpy.typing import ArrayLike
 
+from .._calls import watched
 from .._messages import check_option
 from ._common import Seed, draw_effects, expand_table, factor, group_labels, numbered, read_table, truth
 
@@ -32,6 +33,7 @@ _SCALES = {"small": [60, 100, 50, 30, 100], "large": [100, 40, 60, 100, 120]}
 _SIZES = ("none", "small", "large")
 
 
+@watched("Simulating")
 def simulate(
     design: str | ArrayLike = "unbalanced",
     *,

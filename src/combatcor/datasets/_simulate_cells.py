@@ -6,10 +6,12 @@ from anndata import AnnData
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from .._calls import watched
 from .._messages import check_number
 from ._common import Seed, check_count, draw_effects, expand_table, factor, group_labels, numbered, read_table, truth
 
 
+@watched("Simulating")
 def simulate_cells(
     design: ArrayLike = ((5, 1), (3, 3), (1, 5)),
     *,

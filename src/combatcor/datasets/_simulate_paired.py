@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from .._calls import watched
 from .._messages import check_number, check_option
 from ._common import Seed, check_count, draw_effects, factor, group_labels, numbered, truth
 
@@ -17,6 +18,7 @@ _ERRORS = {
 }
 
 
+@watched("Simulating")
 def simulate_paired(
     n_pairs: int = 20,
     n_single: int = 0,

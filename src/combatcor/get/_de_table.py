@@ -5,11 +5,13 @@ from collections.abc import Sequence
 import pandas as pd
 from anndata import AnnData
 
+from .._calls import watched
 from .._store.choice import resolve_key
 from .._store.selection import select_comparisons
 from .._store.slots import read_entry
 
 
+@watched("Reading the result")
 def de_table(
     adata: AnnData,
     key: str | None = None,

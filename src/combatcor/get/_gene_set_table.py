@@ -5,11 +5,13 @@ from collections.abc import Sequence
 import pandas as pd
 from anndata import AnnData
 
+from .._calls import watched
 from .._store.gene_sets import distinct_sets, read_set_test
 from .._store.results import comparisons_of
 from .._store.selection import select_comparisons
 
 
+@watched("Reading the result")
 def gene_set_table(
     adata: AnnData,
     key: str | None = None,

@@ -2,6 +2,7 @@ from __future__ import annotations
 
 from anndata import AnnData
 
+from .._calls import watched
 from .._store.choice import resolve_key
 from .._store.gene_sets import KIND as SETS
 from .._store.lineage import derived_from
@@ -9,6 +10,7 @@ from .._store.slots import read_entry
 from .._store.studies import holder_of
 
 
+@watched("Reading the result")
 def pseudobulk(adata: AnnData, key: str | None = None) -> AnnData:
     """Get the samples that :func:`combatcor.tl.pseudobulk_de` tested.
 

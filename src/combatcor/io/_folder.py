@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 
 from .._core.arrays import Array
-from .._messages import listing, option, progress, unknown, warn
+from .._core.progress import counted
+from .._messages import listing, option, unknown, warn
 from ._cells import split, used
 from ._genes import real_genes
 from ._matching import Matcher
@@ -56,7 +57,7 @@ def read_folder(folder: Path, sheet: Path | None, matcher: Matcher | None, optio
     var, first = _read(files[0], options)
     check_room(16 * len(files) * first.size, folder)
     counts = np.empty((len(files), *first.shape))
-    for i, file in enumerate(progress(f"Reading {folder}")(files)):
+    for i, file in enumerate(counted(files, f"Reading {folder}")):
         file_var, numbers = _read(file, options) if i else (var, first)
         counts[i] = numbers[_order(file_var.index, var.index, file.path, files[0].path)]
     genes = real_genes(var, str(folder))

@@ -10,6 +10,7 @@ from typing import Literal
 import pandas as pd
 from anndata import AnnData
 
+from .._calls import watched
 from .._messages import check_option, collected_warnings, listing, option, warn
 from .._store.slots import kind_of, new_entry
 from ._anndata import with_sheet
@@ -30,6 +31,7 @@ from ._workbook import TabChoice, is_workbook, read_tab
 _KEY = "combatcor_read"
 
 
+@watched("Reading")
 def read(
     expression: str | PathLike[str],
     samples: str | PathLike[str] | None = None,

@@ -13,8 +13,9 @@ from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
+from .._core.progress import counted
 from .._limits import MAX_TABLE_BYTES, check_memory
-from .._messages import option, progress
+from .._messages import option
 
 _OPENERS: dict[bytes, Any] = {rb"\x1f\x8b": gzip.open, rb"BZh[1-9]1AY": bz2.open, rb"\xfd7zXZ": lzma.open}
 _MARKS = {
@@ -115,7 +116,7 @@ def _read_lines(path: Path, encoding: str, *, guessed: bool) -> list[str] | None
     with io.TextIOWrapper(_open(path), encoding, newline="") as file:
         pieces: Any = iter(lambda: file.read(_PIECE) + file.readline(_PIECE), "")
         try:
-            for text in progress(f"Opening {path}")(pieces):
+            for text in counted(pieces, f"Opening {path}"):
                 if size <= unmeasured < size + len(text):
                     check_size(_uncompressed_size(path), path)
                 size += len(text)

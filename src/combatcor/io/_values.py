@@ -6,7 +6,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from .._core.arrays import Array
-from .._messages import progress, warn
+from .._core.progress import counted
+from .._messages import warn
 from ._grid import SEPARATOR, Grid
 from ._numbers import FILTERED, Marks, to_number
 from ._workbook import cell_name
@@ -21,7 +22,7 @@ def number_blocks(
 ) -> Iterator[tuple[int, Array]]:
     """Yield the first row of each block, and its rows × ``columns`` of numbers."""
     decided, n_filtered = decimal, 0
-    for start in progress(f"Reading {grid.where}")(grid.block_starts()):
+    for start in counted(grid.block_starts(), f"Reading {grid.where}"):
         text = grid.block(start, columns)
         n_filtered += text.count(FILTERED) if FILTERED[0] in text else 0
         if decided is None and ("." in text or "," in text):  # a table of whole numbers is spared this pass
@@ -44,7 +45,7 @@ def number_blocks(
 def _decimal_mark(grid: Grid, columns: Sequence[int]) -> str:
     """Judge by every cell. Once a few have settled it, only a block with the other mark needs a closer look."""
     marks = Marks()
-    for start in progress(f"Checking {grid.where}")(grid.block_starts()):
+    for start in counted(grid.block_starts(), f"Checking {grid.where}"):
         text = grid.block(start, columns)
         if marks.could_learn_from(text):
             marks.see(text.split(SEPARATOR, _GLANCED_CELLS)[:_GLANCED_CELLS])

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from .._calls import watched
 from .._core.arrays import Array
 from .._core.tiles import take_genes
 from .._design.columns import Column, factorize, is_numeric, read_column, series
@@ -155,6 +156,7 @@ def _hue(name: str, values: pd.Series, factors: Sequence[Column | None]) -> Colu
     return Column(name, *factorize(values))
 
 
+@watched("Principal components")
 def _of_result(adata: AnnData, key: str, groupby: str | None, color: str | None, cell_type: str | None) -> _Shown:
     view = open_view(adata, key, cell_type)
     rows, before, after = view.for_components()
@@ -169,6 +171,7 @@ def _of_result(adata: AnnData, key: str, groupby: str | None, color: str | None,
     return _Shown(before, after, batch, group, subject, hue)
 
 
+@watched("Principal components")
 def _of_correction(adata: AnnData, key: str, groupby: str | None, color: str | None, cell_type: str | None) -> _Shown:
     record = load_record(adata, key)
     refuse_cell_type(key, cell_type)

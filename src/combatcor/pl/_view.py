@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from .._calls import watched
 from .._core.arrays import Array
 from .._design.columns import Column, in_memory, read_column
 from .._messages import listing
@@ -162,6 +163,7 @@ def centred(values: Array) -> Array:
     return np.nan_to_num(values - np.nansum(values, axis=0) / np.maximum(np.isfinite(values).sum(axis=0), 1))
 
 
+@watched("Principal components")
 def components(values: Array) -> tuple[Array, Array]:
     """Give two columns of scores over the most variable genes, and their shares of the variance."""
     values = centred(values)

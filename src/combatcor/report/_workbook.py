@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._messages import either, progress, warn
+from .._core import progress
+from .._messages import either, warn
 from .._store.results import comparison_title, comparisons_of
 from .._store.slots import read_entry
 from .._store.studies import has_studies, read_studies
@@ -86,7 +87,7 @@ def write_workbook(adata: AnnData, key: str, path: Path) -> None:
             book.add_table("Checks", _without_empty(checks), wrap=True)
         names = tell_apart([labels for labels, _ in comparisons], params)[1]
         tabs = [book.claim(name.replace(" against ", " vs ")) for name in names]
-        for tab, (labels, rows) in progress("Writing the workbook")(list(zip(tabs, comparisons, strict=True))):
+        for tab, (labels, rows) in progress.counted(list(zip(tabs, comparisons, strict=True)), "Writing the workbook"):
             genes = _genes(adata, table.iloc[rows])
             book.add_table(tab, genes)
             summaries.append({"Comparison": comparison_title(labels, params), **_counts(genes)})

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from anndata import AnnData
 
+from .._calls import watched
 from .._matrix.access import check_adata
 from .._messages import warn
 from .._store.choice import resolve_key
@@ -14,6 +15,7 @@ from ._page import render
 from ._workbook import write_workbook
 
 
+@watched("Writing the report")
 def write(adata: AnnData, path: str | PathLike[str], *, key: str | None = None, force: bool = False) -> None:
     """Write a result's report, as one HTML file that needs no network; or its tables, as an Excel workbook.
 

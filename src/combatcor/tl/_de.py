@@ -6,6 +6,7 @@ from typing import Literal
 from anndata import AnnData
 from numpy.typing import ArrayLike
 
+from .._calls import watched
 from .._engine.analysis import analyse
 from .._engine.call import call_entry
 from .._engine.inputs import read_input
@@ -16,6 +17,7 @@ from .._messages import collected_warnings
 from .._store.slots import check_target, store
 
 
+@watched("Differential expression")
 def de(
     adata: AnnData,
     groupby: str | None = None,

@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 from anndata import AnnData
 
+from .._calls import watched
+from .._core.progress import counted
 from .._design.columns import in_memory
 from .._design.hypothesis import build_hypothesis
 from .._engine.checks.findings import examine, findings_table
@@ -16,7 +18,7 @@ from .._engine.model import Model
 from .._engine.single_steps import recorded_source
 from .._limits import MAX_NONPARAMETRIC_GENES
 from .._matrix.access import check_adata
-from .._messages import DataError, check_number, merged_by_cell_type, progress, warn
+from .._messages import DataError, check_number, merged_by_cell_type, warn
 from .._store.choice import resolve_key, tests_of_correction
 from .._store.lineage import link_to
 from .._store.slots import check_target, new_entry, store
@@ -25,6 +27,7 @@ from .._store.studies import StoredStudy, has_studies, read_studies
 _MIN_SIMULATED = 100
 
 
+@watched("Diagnosing")
 def diagnose(
     adata: AnnData,
     groupby: str | None = None,
@@ -104,7 +107,7 @@ def diagnose(
 def _of_studies(studies: list[StoredStudy], n_genes: int, rng: Any) -> tuple[dict[str, Any], dict[str, str]]:
     """Give the diagnoses by cell type, and the reason for each cell type that has none."""
     diagnoses, skipped = {}, {}
-    for stored in progress("Cell types")(studies):
+    for stored in counted(studies, "Cell types"):
         try:
             diagnoses[stored.record.cell_type] = diagnose_stored(stored, n_genes, rng)
         except DataError as error:

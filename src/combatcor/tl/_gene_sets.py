@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from .._calls import watched
 from .._engine.gene_sets.analysis import analyse_sets
 from .._matrix.access import check_adata
 from .._messages import check_number, collected_warnings, option
@@ -19,6 +20,7 @@ from .._store.studies import has_studies, read_studies
 from ..io._gene_sets import open_sets
 
 
+@watched("Testing gene sets")
 def gene_sets(
     adata: AnnData,
     sets: str | PathLike[str] | Mapping[Any, Iterable[Any]] | pd.DataFrame = "go",

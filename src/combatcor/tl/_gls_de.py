@@ -6,6 +6,7 @@ from typing import Literal
 from anndata import AnnData
 from numpy.typing import ArrayLike
 
+from .._calls import watched
 from .._core.linear.equations import fit_design
 from .._core.linear.gls import naive_fit
 from .._core.linear.moments import design_moments
@@ -25,6 +26,7 @@ from .._store.results import result_entry
 from .._store.slots import check_target, store
 
 
+@watched("Testing genes")
 @one_blas_thread()
 def gls_de(
     adata: AnnData,

@@ -9,6 +9,7 @@ from typing import Literal
 from anndata import AnnData
 from numpy.typing import ArrayLike
 
+from .._calls import watched
 from .._design.columns import read_column, read_mask, read_weights
 from .._design.formula import as_stored
 from .._design.hypothesis import build_hypothesis
@@ -23,6 +24,7 @@ from .._store.results import result_entry
 from .._store.slots import check_target, store
 
 
+@watched("Testing genes")
 def pb_test(
     adata: AnnData,
     groupby: str,

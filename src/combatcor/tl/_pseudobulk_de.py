@@ -9,6 +9,7 @@ import pandas as pd
 from anndata import AnnData
 from numpy.typing import ArrayLike
 
+from .._calls import watched
 from .._design.columns import factorize, read_mask, series
 from .._design.formula import as_names, formula_columns
 from .._engine.call import call_entry
@@ -25,6 +26,7 @@ from .._store.results import join_tables
 from .._store.slots import check_target, storable, store
 
 
+@watched("Differential expression")
 def pseudobulk_de(
     adata: AnnData,
     groupby: str | None = None,

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from .._calls import watched
 from .._core.arrays import Array
 from .._core.linear.equations import fit_design
 from .._core.mixed.model import MixedModel
@@ -30,6 +31,7 @@ from .._store.slots import check_target, store
 RESIDUAL = "residual"
 
 
+@watched("Partitioning the variance")
 @one_blas_thread()
 def variance_partition(
     adata: AnnData,

@@ -10,6 +10,7 @@ import pandas as pd
 from anndata import AnnData
 from anndata.utils import make_index_unique
 
+from ..._calls import watched
 from ..._core.arrays import Array
 from ..._design.columns import factorize, in_memory, read_mask, series
 from ..._design.formula import as_names
@@ -20,6 +21,7 @@ from ..._messages import check_number, listing, logger, option
 from ..._store.slots import new_entry
 
 
+@watched("Summing cells")
 def aggregate(
     adata: AnnData,
     sample_key: str | Sequence[str],
