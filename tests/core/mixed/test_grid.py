@@ -7,9 +7,10 @@ from numpy.testing import assert_allclose
 from combatcor._core.linear.model import zero_missing
 from combatcor._core.mixed.grid import Grid
 from combatcor._core.mixed.model import MixedModel
+from combatcor._core.mixed.ratios import FewSubjects
 
 #: Subjects, batches, and whether the batches hold whole subjects.
-DESIGNS = {"few subjects": (5, 3, False), "narrow": (20, 1, True), "nested": (40, 14, True), "crossed": (50, 24, False)}
+DESIGNS = {"few subjects": (5, 3, False), "narrow": (20, 1, True), "nested": (60, 26, True), "crossed": (60, 34, False)}
 
 
 def study(n_subjects, n_batches, nested):
@@ -35,8 +36,8 @@ def test_agrees_with_the_textbook(name, shared):
         Grid.of(MixedModel.of(far, [subject], contrasts, scale), far, contrasts, joint=len(contrasts) == 1)
         for contrasts in (list(rows[:, None]), [rows])
     )
-    assert (grid.products is None) == (name == "few subjects")
-    assert (grid.design.n_others == 3 + (name == "nested")) == (name in ("narrow", "nested"))
+    assert isinstance(grid.solver, FewSubjects) == (name == "few subjects")
+    assert bool(grid.design.plan.rounds) == (name in ("nested", "crossed"))
     each, joint = (fits.fit(*zero_missing(values, weights)) for fits in (grid, joint_grid))
     assert np.isnan(each.df).tolist() == [False] * 4 + [True]
     assert np.isnan(each.effect[:, 0, :4]).tolist() == [[False] * 4, [False, True, False, False]]

@@ -1,137 +1,95 @@
-"""A design beside its subjects, arranged so that sums over the samples skip its zeros.
-
-Some columns are absorbed: no subject touches two of them, as with batches that hold whole donors. Their part of the
-normal equations is diagonal, whatever the subjects' variance. So the row of a sample, or the sum of a subject's rows,
-is short: its entry in its own absorbed column, and then those in the c other columns.
-"""
+"""A design beside its subjects, arranged so that the work on each gene skips its zeros."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from ..arrays import RANK_TOLERANCE, Array, indicators
+from ..arrays import RANK_TOLERANCE, Array
+from .elimination import Elimination
+from .equations import NormalEquations
+from .levels import Levels, SparseLevels, arrange_levels, touched_columns
+from .patterns import fastest, row_pairs, times
 from .roots import inverse_root
 
-#: A matrix with more than this share of its entries filled multiplies faster as a dense one.
-DENSE_SHARE = 0.12
 #: The most products of two columns that are kept for all samples.
 _MOST_PRODUCTS = 2**23
-
-
-@dataclass(frozen=True)
-class Levels:
-    """A grouping of the samples into S subjects, or into parts of subjects."""
-
-    codes: Array  # (n,)
-    owners: Array  # (S,): each level's absorbed column
-    members: Any  # (S, n)
-    terms: Any  # ((1 + c)·S, n): sums the short rows within the levels
-
-    def row_sums(self, weights: Array) -> Array:
-        """Give the (g, 1 + c, ..., S) sums of the short rows under (n, ..., g) weights."""
-        sums = times(self.terms, weights).reshape(-1, len(self.owners), *weights.shape[1:])
-        return np.ascontiguousarray(np.moveaxis(sums, (-1, 1), (0, -1)))
+#: This many columns are factorised faster as a dense matrix, whatever its zeros.
+_DENSE_COLUMNS = 24
 
 
 @dataclass(frozen=True)
 class SubjectDesign:
-    """Columns of full rank and of mean square 1, that span a design. The b absorbed ones come first."""
+    """Columns of full rank and of mean square 1, that span a design."""
 
-    columns: Any  # (n, b + c)
-    contrasts: Array  # (m, b + c): zero on the absorbed columns
-    rows: Array  # (n, 1 + c): the short rows
+    matrix: Array  # (n, p)
+    columns: Any  # the same, sparse if that is faster
+    contrasts: Array  # (m, p)
     subjects: Levels
-    n_absorbed: int
-    with_absorbed: Any  # ((1 + c)·b, n): sums the products of the short rows with each absorbed column
-    with_others: Any  # (c·c, n): the same among the other columns; None if they are too many
+    plan: Elimination  # of the normal equations, whatever the subjects' variance
+    squares: Any  # (entries, n): of each sample's x·xᵀ; None if they are too many
 
     @classmethod
     def of(cls, design: Array, subjects: Array, n_subjects: int, contrasts: Array | None = None) -> SubjectDesign:
         """Arrange an (n, p) design, and (m, p) contrasts that it can estimate."""
-        columns, contrasts = _conditioned(design, np.empty((0, design.shape[1])) if contrasts is None else contrasts)
-        touched = indicators(subjects, n_subjects) @ np.abs(columns) > 0
-        absorbed = _disjoint(touched, np.flatnonzero(~contrasts.any(axis=0)))
-        others = np.setdiff1d(np.arange(columns.shape[1]), absorbed)
-        owners, n_absorbed = touched[:, absorbed] @ np.arange(len(absorbed)), max(len(absorbed), 1)
-        rows = np.column_stack([columns[:, absorbed].sum(axis=1), columns[:, others]])
-
-        own = indicators(owners[subjects], n_absorbed).T * rows[:, :1]  # a column of zeros, if none can be absorbed
-        few = np.sum(np.count_nonzero(rows[:, 1:], axis=1) ** 2) <= _MOST_PRODUCTS
-        return cls(
-            fastest(sparse.hstack([own, sparse.csr_array(rows[:, 1:])], format="csr")),
-            np.pad(contrasts[:, others], ((0, 0), (n_absorbed, 0))),
-            rows,
-            _levels(rows, subjects, owners),
-            n_absorbed,
-            fastest(row_products(rows, own).T),
-            fastest(row_products(rows[:, 1:], rows[:, 1:]).T) if few else None,
-        )
+        matrix, contrasts = _conditioned(design, design[:0] if contrasts is None else contrasts)
+        rows, squares = sparse.csr_array(matrix), None
+        touched = touched_columns(matrix, subjects, n_subjects)
+        plan = Elimination.of(touched, np.zeros(matrix.shape[1], dtype=bool), _DENSE_COLUMNS)
+        if np.sum(np.count_nonzero(matrix, axis=1) ** 2) <= _MOST_PRODUCTS:
+            samples, first, second = row_pairs(rows, rows)
+            samples, first, second = (part[first >= second] for part in (samples, first, second))
+            places = plan.entries[rows.indices[first], rows.indices[second]], samples
+            squares = sparse.csr_array((rows.data[first] * rows.data[second], places), (plan.n_entries, len(matrix)))
+            squares = fastest(squares)
+        return cls(matrix, fastest(rows), contrasts, arrange_levels(matrix, subjects, n_subjects, plan), plan, squares)
 
     @property
-    def n_others(self) -> int:
-        return self.rows.shape[1] - 1
-
-    @property
-    def is_empty(self) -> Array:
-        """Flag the column of zeros that stands in where none can be absorbed."""
-        return np.r_[np.full(self.n_absorbed, not self.rows[:, 0].any()), np.zeros(self.n_others, dtype=bool)]
+    def values_per_gene(self) -> int:
+        """About the size of the largest array over columns, for a gene with weights of its own."""
+        levels = self.subjects
+        of_subjects = len(levels.vectors.first) if isinstance(levels, SparseLevels) else levels.terms.shape[0]
+        return max(of_subjects, len(self.plan.rest) ** 2, self.plan.n_entries)
 
     def levels(self, codes: Array) -> Levels:
-        """Give a grouping that is nested in the subjects."""
-        owners = np.zeros(codes.max() + 1, dtype=np.intp)
-        owners[codes] = self.subjects.owners[self.subjects.codes]
-        return _levels(self.rows, codes, owners)
+        """Arrange a grouping that is nested in the subjects."""
+        return arrange_levels(self.matrix, codes, codes.max() + 1, self.plan)
 
-    def gram(self, weights: Array) -> tuple[Array, Array]:
-        """Give XᵀWX for (n, g) weights: the absorbed columns' (g, 1 + c, b) short rows, and the (g, c, c) rest."""
-        n_genes, others = weights.shape[1], self.rows[:, 1:]
-        absorbed = np.ascontiguousarray((self.with_absorbed @ weights).T).reshape(n_genes, -1, self.n_absorbed)
-        if self.with_others is None:
-            return absorbed, np.stack([(others.T * column) @ others for column in weights.T])
-        return absorbed, np.ascontiguousarray((self.with_others @ weights).T).reshape(n_genes, *2 * [self.n_others])
+    def gram(self, weights: Array) -> Array:
+        """Give the (entries, g) values of XᵀWX, for (n, g) weights."""
+        if self.squares is None:
+            return self.plan.packed(np.stack([(self.matrix.T * column) @ self.matrix for column in weights.T]))
+        return self.squares @ weights
 
-    def by_absorbed(self, terms: Array, owners: Array) -> Array:
-        """Sum (..., S) terms of levels within the absorbed columns."""
-        if self.n_absorbed == 1:
-            return np.einsum("...s->...", terms)[..., None]
-        sums = indicators(owners, self.n_absorbed) @ terms.reshape(-1, len(owners)).T
-        return sums.T.reshape(*terms.shape[:-1], -1)
+    def equations(self, weights: Array, taken: Sequence[Array] = (), floor: Array | None = None) -> NormalEquations:
+        """Factorise XᵀWX, less the information that random intercepts have ``taken``.
 
+        A column is left out if its pivot is at most the (p, g) ``floor``: by default, if it is aliased.
+        """
+        floor = RANK_TOLERANCE * weights.sum(axis=0) if floor is None else floor
+        return NormalEquations.of(self.plan, self.gram(weights) - sum(taken), floor)
 
-def times(matrix: Any, array: Array) -> Array:
-    """Multiply a dense or sparse matrix into the first axis of an array."""
-    return (matrix @ array.reshape(len(array), -1)).reshape(matrix.shape[0], *array.shape[1:])
+    def predict(self, coef: Array) -> Array:
+        """Give the (n, m, g) fitted values of (g, p, m) coefficients."""
+        return times(self.columns, np.ascontiguousarray(coef.transpose(1, 2, 0)))
 
+    def coefficients(self, equations: NormalEquations, weighted: Array) -> Array:
+        """Give the (p, G) coefficients, from V⁻¹y."""
+        sides = self.columns.T @ weighted
+        if len(equations.root) == 1:
+            return equations.solve(sides[None])[0]
+        return np.ascontiguousarray(equations.solve(np.ascontiguousarray(sides.T)[..., None])[..., 0].T)
 
-def fastest(matrix: Any) -> Any:
-    """Give a sparse matrix in the form that multiplies faster."""
-    return matrix.toarray() if matrix.nnz > DENSE_SHARE * matrix.shape[0] * matrix.shape[1] else matrix
-
-
-def row_pairs(left: Any, right: Any) -> tuple[Array, Array, Array]:
-    """List the pairs of entries that share a row of two CSR matrices: the row, and their positions in each."""
-    sizes, counts = np.diff(right.indptr), np.diff(left.indptr).astype(np.intp) * np.diff(right.indptr)
-    rows = np.repeat(np.arange(len(counts)), counts)
-    first, second = np.divmod(np.arange(len(rows)) - (np.cumsum(counts) - counts)[rows], sizes[rows])
-    return rows, left.indptr[rows] + first, right.indptr[rows] + second
-
-
-def row_products(left: Any, right: Any) -> Any:
-    """Give the sparse (n, a·b) products of each column of an (n, a) matrix with each of an (n, b) one."""
-    left, right = sparse.csr_array(left), sparse.csr_array(right)
-    rows, first, second = row_pairs(left, right)
-    columns = left.indices[first].astype(np.intp) * right.shape[1] + right.indices[second]
-    shape = left.shape[0], left.shape[1] * right.shape[1]
-    return sparse.csr_array((left.data[first] * right.data[second], (rows, columns)), shape)
-
-
-def _levels(rows: Array, codes: Array, owners: Array) -> Levels:
-    members = indicators(codes, len(owners))
-    return Levels(codes, owners, fastest(members), fastest(row_products(rows, members.T).T))
+    def variances(self, equations: NormalEquations) -> Array:
+        """Give the (n, g) unscaled variances of the fitted values."""
+        if self.squares is None:
+            return np.sum(equations.whiten(self.matrix.T) ** 2, axis=1).T
+        rows, columns = self.plan.lower
+        return self.squares.T @ (np.r_[2 - (rows == columns), 0][:, None] * equations.inverse)
 
 
 def _conditioned(design: Array, contrasts: Array) -> tuple[Array, Array]:
@@ -149,13 +107,3 @@ def _conditioned(design: Array, contrasts: Array) -> tuple[Array, Array]:
     both[:, filled] = basis.T
     kept = np.diag(inverse_root((both[:n].T @ both[:n])[None], RANK_TOLERANCE)[0]) > 0
     return both[:n, kept] * np.sqrt(n), both[n:, kept] * np.sqrt(n)
-
-
-def _disjoint(touched: Array, candidates: Array) -> Array:
-    """Choose many columns of an (S, p) mask that share no row."""
-    taken, chosen = np.zeros(len(touched), dtype=bool), []
-    for j in candidates[np.argsort(touched[:, candidates].sum(axis=0), kind="stable")]:
-        if not taken[touched[:, j]].any():
-            taken |= touched[:, j]
-            chosen.append(j)
-    return np.array(chosen, dtype=np.intp)

@@ -1,94 +1,97 @@
-"""The normal equations of each gene at given variances of its subjects, factorised.
+"""The normal equations of each gene, factorised, and what follows from their inverse C.
 
-Arrays over columns have the genes on their first axis, of length g = 1 if all share their weights. Arrays over samples
-have them last, as elsewhere.
+Dense arrays over columns have the genes on their first axis, as BLAS needs it. It has length g = 1 if all share them.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from ..arrays import RANK_TOLERANCE, Array, divide
-from .design import SubjectDesign, times
+from ..arrays import Array
+from .elimination import Elimination
+from .patterns import times
 from .roots import inverse_root
 
 
 @dataclass(frozen=True)
 class NormalEquations:
-    design: SubjectDesign
-    absorbed_root: Array  # (g, b): the inverse root of each absorbed column's information; zero if it has none
-    centres: Array  # (g, c, b): the other columns' regressions on those
-    root: Array  # (g, c, c): rootᵀ root is the covariance of the others' coefficients, at unit variance
+    plan: Elimination
+    inverse_pivots: Array  # (p, g): zero for a column that is left out
+    multipliers: list[Array]  # of each round
+    root: Array  # (g, c, c): rootᵀ root is the inverse among the columns that no round takes
 
     @classmethod
-    def of(
-        cls,
-        design: SubjectDesign,
-        weights: Array,
-        taken: Sequence[tuple[Array, Array]] = (),
-        floor: Array | None = None,
-    ) -> NormalEquations:
-        """Factorise XᵀWX, for (n, g) weights, less the information that random intercepts have ``taken``.
+    def of(cls, plan: Elimination, values: Array, floor: Array | float) -> NormalEquations:
+        """Factorise (entries, g) values, overwriting them. A column whose pivot is at most ``floor`` is left out."""
+        inverse_pivots, multipliers = np.empty((len(plan.entries), values.shape[1])), []
+        floor = np.broadcast_to(floor, inverse_pivots.shape)
+        for step in plan.rounds:
+            inverse_pivots[step.columns], of_round = step.eliminate(values, floor[step.columns])
+            multipliers.append(of_round)
+        root = inverse_root(plan.dense_rest(values), floor[plan.rest].T)
+        inverse_pivots[plan.rest] = np.einsum("gii->ig", root) ** 2
+        return cls(plan, inverse_pivots, multipliers, root)
 
-        That is the sum of the squares of (g, 1 + c, S) short rows, each given with its levels' absorbed columns. A
-        column is left out if its pivot is at most the (g, b + c) ``floor``: by default, if it is aliased.
-        """
-        absorbed, others = design.gram(weights)
-        for rows, owners in taken:
-            absorbed = absorbed - design.by_absorbed(rows * rows[:, :1], owners)
-            others = others - rows[:, 1:] @ rows[:, 1:].mT
-        floor = RANK_TOLERANCE * weights.sum(axis=0)[:, None] if floor is None else floor
-        floor, of_others = np.split(
-            np.broadcast_to(floor, (len(others), design.columns.shape[1])), [design.n_absorbed], axis=1
-        )
-        root = divide(np.ones(1), np.sqrt(absorbed[:, 0] * (absorbed[:, 0] > floor)))[:, None]
-        whitened = absorbed[:, 1:] * root
-        others -= _product(whitened, whitened.mT)
-        return cls(design, root[:, 0], whitened * root, inverse_root(others, of_others))
-
-    @property
-    def inverse_pivots(self) -> Array:
-        """Of each gene's b + c columns: zero for one that is left out."""
-        return np.hstack([self.absorbed_root, np.einsum("gii->gi", self.root)]) ** 2
+    def whiten(self, sides: Array) -> Array:
+        """Turn (g, p, m) right-hand sides to a basis in which the equations are the identity."""
+        if not self.plan.rounds:
+            return self.root @ sides
+        work = self._forward(sides)
+        rest = self.root @ work[self.plan.rest].swapaxes(0, 1)
+        work *= np.sqrt(self.inverse_pivots)[..., None]
+        work[self.plan.rest] = rest.swapaxes(0, 1)
+        return work.swapaxes(0, 1)
 
     def solve(self, sides: Array) -> Array:
-        """Multiply the inverse into (g, b + c, m) right-hand sides."""
-        absorbed, others = np.split(sides, [self.design.n_absorbed], axis=1)
-        slopes = _product(self.root.mT, _product(self.root, others - _product(self.centres, absorbed)))
-        levels = absorbed * self.absorbed_root[..., None] ** 2 - _product(self.centres.mT, slopes)
-        return np.concatenate([levels, slopes], axis=1)
+        """Multiply C into (g, p, m) right-hand sides."""
+        if not self.plan.rounds:
+            return self.root.mT @ (self.root @ sides)
+        work = self._forward(sides)
+        rest = self.root.mT @ (self.root @ np.ascontiguousarray(work[self.plan.rest].swapaxes(0, 1)))
+        work *= self.inverse_pivots[..., None]
+        work[self.plan.rest] = rest.swapaxes(0, 1)
+        for step, multipliers in zip(self.plan.rounds[::-1], self.multipliers[::-1], strict=True):
+            work[step.columns] -= times(step.vectors.by_owner, multipliers[..., None] * work[step.vectors.columns])
+        return work.swapaxes(0, 1)
 
-    def predict(self, coef: Array) -> Array:
-        """Give the (n, m, g) fitted values of (g, b + c, m) coefficients."""
-        return times(self.design.columns, np.ascontiguousarray(coef.transpose(1, 2, 0)))
+    def _forward(self, sides: Array) -> Array:
+        """Take the sides through the rounds, as a (p, g, m) array."""
+        work = np.broadcast_to(sides, (len(self.root), *sides.shape[-2:])).swapaxes(0, 1).copy()
+        for step, multipliers in zip(self.plan.rounds, self.multipliers, strict=True):
+            terms = multipliers[..., None] * work[step.columns[step.vectors.owners]]
+            work -= times(step.by_column, terms)
+        return work
 
-    def fitted(self, weighted: Array) -> Array:
-        """Give the (n, G) fitted values, from V⁻¹y."""
-        sides = self.design.columns.T @ weighted
-        if len(self.root) == 1:
-            return self.design.columns @ self.solve(sides[None])[0]
-        return self.predict(self.solve(np.ascontiguousarray(sides.T)[..., None]))[:, 0]
+    @cached_property
+    def inverse(self) -> Array:
+        """The (entries, g) values of C, where the factors have any (Takahashi's equations)."""
+        inverse = np.zeros((self.plan.n_entries, len(self.root)))
+        inverse[self.plan.rest_entries] = self._rest_inverse.transpose(1, 2, 0)
+        for step, multipliers in zip(self.plan.rounds[::-1], self.multipliers[::-1], strict=True):
+            solved = step.vectors.multiplied(inverse, multipliers)
+            inverse[step.beside] = -solved
+            inverse[step.pivots] = self.inverse_pivots[step.columns] + step.vectors.by_owner @ (multipliers * solved)
+        return inverse
 
-    def whiten(self, rows: Array, owners: Array) -> tuple[Array, Array]:
-        """Turn (g, 1 + c, ..., S) short rows to the basis in which the equations are the identity.
+    @cached_property
+    def _rest_inverse(self) -> Array:
+        return self.root.mT @ self.root
 
-        Gives their (g, ..., S) entries along their own absorbed columns, and their (g, c, ..., S) others.
+    def squared_trace(self, values: Array) -> Array:
+        """Give the (m, g) traces of (CB)², for the (entries, m, g) values of matrices B, which are overwritten.
+
+        B goes through the same rounds as the equations did, which changes no trace, and leaves C in blocks.
         """
-        own, others, middle = rows[:, 0], rows[:, 1:], tuple(range(2 - rows.ndim, -1))
-        owners = owners[:1] if self.design.n_absorbed == 1 else owners
-        others = others - own[:, None] * np.expand_dims(self.centres.take(owners, axis=-1), middle)
-        whitened = _product(self.root, others.reshape(*others.shape[:2], own[0].size))
-        return own * np.expand_dims(self.absorbed_root.take(owners, axis=-1), middle), whitened.reshape(others.shape)
-
-
-def leverage(own: Array, others: Array) -> Array:
-    """Give the (g, ..., S) squared lengths of whitened short rows."""
-    return own**2 + np.einsum("gc...,gc...->g...", others, others)
-
-
-def _product(left: Array, right: Array) -> Array:
-    """Multiply stacks of matrices. NumPy does without BLAS, and is slow, where they meet in an axis of length 1."""
-    return left * right if left.shape[-1] == 1 else left @ right
+        total = np.zeros(values.shape[1:])
+        for step, multipliers in zip(self.plan.rounds, self.multipliers, strict=True):
+            vectors, inverse_pivots = step.vectors, self.inverse_pivots[step.columns, None]
+            pivots, beside, multipliers = values[step.pivots], values[step.beside], multipliers[:, None]
+            turned = beside - multipliers * pivots[vectors.owners]
+            across = times(vectors.by_owner, turned * vectors.multiplied(self.inverse, turned))
+            total += np.sum(inverse_pivots * (inverse_pivots * pivots**2 + 2 * across), axis=0)
+            values[vectors.targets] -= vectors.outer(multipliers, turned) + vectors.outer(beside, multipliers)
+        products = self._rest_inverse @ self.plan.dense_rest(values)
+        return total + np.einsum("mgij,mgji->mg", products, products)

@@ -9,10 +9,10 @@ import numpy as np
 
 from ..arrays import Array, divide
 from ..tiles import join_genes, map_genes, take_genes
-from .design import SubjectDesign, times
-from .equations import NormalEquations
+from .design import SubjectDesign
 from .model import MixedModel
-from .ratios import GridFit, SparseProducts, fit_by_subjects, fit_shared
+from .patterns import times
+from .ratios import FewSubjects, GridFit, ManySubjects, fit_shared, plan_fits
 from .roots import inverse_root
 from .sums import without_rough_fit
 
@@ -53,7 +53,7 @@ class Grid:
     model: MixedModel
     ratios: Array
     design: SubjectDesign  # in the model's order of samples
-    products: SparseProducts | None  # unless the subjects are few
+    solver: FewSubjects | ManySubjects  # for genes with weights of their own
     joint: bool
 
     @classmethod
@@ -61,31 +61,24 @@ class Grid:
         """Give the design and the contrasts that the model was made of: it has not kept their zeros."""
         scaled, rows = design[model.order] / model.scale[:, None], np.vstack([design[:0], *contrasts])
         arranged = SubjectDesign.of(scaled, model.factors[0], len(model.starts[0]), rows)
-        return cls(model, ratio_grid(model), arranged, SparseProducts.if_faster(arranged), joint)
+        return cls(model, ratio_grid(model), arranged, plan_fits(arranged), joint)
 
     def without_contrasts(self) -> Grid:
         model = replace(self.model, rows=self.model.rows[:0], spans=())
         design = replace(self.design, contrasts=self.design.contrasts[:0])
-        return replace(self, model=model, design=design, products=SparseProducts.if_faster(design))
+        return replace(self, model=model, design=design, solver=plan_fits(design))
 
     @property
     def tile_width(self) -> int:
         """A number of genes with weights of their own whose working arrays stay small."""
-        (n, width), n_subjects, m = self.design.rows.shape, len(self.model.starts[0]), len(self.model.rows)
-        results = m * m if self.joint else m
-        if self.products is None:
-            at_ratio = n_subjects * m * self.joint + n_subjects + results
-            per_gene = max(width, n_subjects) ** 2 // 8 + len(self.ratios) * at_ratio
-        else:
-            plan = self.products.plan
-            per_gene = n_subjects * width + len(self.ratios) * (plan.n_entries + plan.n_kept * m + results)
-        return max(2**18 // (4 * n + per_gene), 1)
+        per_gene = 4 * len(self.model.order) + self.solver.values_per_gene(len(self.ratios), joint=self.joint)
+        return max(2**19 // per_gene, 1)
 
     @property
     def block_width(self) -> int:
         """A number of genes that takes at most a second or so to fit, in several tiles."""
-        per_gene = max(len(self.design.rows), len(self.ratios) * len(self.model.spans) // 4)
-        return max(min(256 * self.tile_width, 2**19 // per_gene, 2048), 1)
+        per_gene = max(len(self.model.order), len(self.ratios) * len(self.model.spans) // 4)
+        return max(min(128 * self.tile_width, 2**19 // per_gene, 2048), 1)
 
     def fit(self, values: Array, weights: Array) -> Profile:
         """Fit an (n, G) block under (n, g) weights. Genes that share their weights share most of the work."""
@@ -108,27 +101,23 @@ class Grid:
         lost, estimable = self._lost_columns(weights > 0)
         if weights.shape[1] < values.shape[1]:
             fit = fit_shared(self.design, self.ratios, values, weights, joint=self.joint)
-        elif self.products is None:
-            fit = fit_by_subjects(self.design, self.ratios, values, weights, lost, joint=self.joint)
         else:
-            fit = self.products.fit(self.ratios, values, weights, lost, joint=self.joint)
-        df = n_observed - np.count_nonzero(~lost, axis=1)
+            fit = self.solver.fit(self.ratios, values, weights, lost, joint=self.joint)
+        df = n_observed - np.count_nonzero(~lost, axis=0)
         usable = (df > 0) & (fit.rss[:, 0] > rounding) & ((fit.rss > 0) & np.isfinite(fit.log_det)).all(axis=1)
         fit = replace(fit, effect=fit.effect + np.where(estimable, offset.T, np.nan)[:, None])
         return self._summarise(fit, np.where(usable, df, np.nan), np.where(usable, level, np.nan))
 
     def _lost_columns(self, observed: Array) -> tuple[Array, Array]:
-        """Flag the (g, p) coefficients that missing values leave undetermined, and the (g, m) rows that need none."""
+        """Flag the (p, g) coefficients that missing values leave undetermined, and the (g, m) rows that need none."""
         design, rows = self.design, self.design.contrasts
-        lost, estimable = (
-            np.tile(design.is_empty, (observed.shape[1], 1)),
-            np.ones((observed.shape[1], len(rows)), bool),
-        )
+        lost = np.zeros((rows.shape[1], observed.shape[1]), dtype=bool)
+        estimable = np.ones((observed.shape[1], len(rows)), dtype=bool)
         if len(gappy := np.flatnonzero(~observed.all(axis=0))):
-            equations = NormalEquations.of(design, observed[:, gappy].astype(np.float64))
-            lost[gappy] = equations.inverse_pivots == 0
-            if len(rows) and (lost != design.is_empty).any():
-                influence = equations.predict(equations.solve(np.broadcast_to(rows.T, (len(gappy), *rows.T.shape))))
+            equations = design.equations(observed[:, gappy].astype(np.float64))
+            lost[:, gappy] = equations.inverse_pivots == 0
+            if len(rows) and lost.any():
+                influence = design.predict(equations.solve(rows.T))
                 reached = times(design.columns.T, influence * observed[:, None, gappy])
                 estimable[gappy] = np.linalg.norm(reached.T - rows, axis=2) <= 1e-5 * np.linalg.norm(rows, axis=1)
         return lost, estimable

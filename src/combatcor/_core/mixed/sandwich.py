@@ -19,13 +19,15 @@ from ..counts.lognormal import CountNoise
 from ..linear.model import at_mean_weight
 from ..tiles import slices
 from ..variance.sandwich import Sandwich, leverage_adjusted, sandwich_variance
-from .design import Levels, SubjectDesign, times
-from .equations import NormalEquations, leverage
+from .design import SubjectDesign
+from .equations import NormalEquations
+from .levels import Levels
 from .model import LOST, row_spans
+from .patterns import times
 from .roots import inverse_root
 
 #: Values in an array over samples. A dozen of those are in use at once.
-_TILE = 2**15
+_TILE = 2**16
 
 
 @dataclass(frozen=True)
@@ -91,9 +93,9 @@ class Clusters:
     @property
     def tile_width(self) -> int:
         """A number of genes whose working arrays stay small."""
-        (n, width), q = self.design.rows.shape, max(span.stop - span.start for span in self.spans)
-        per_gene = max(n * q, width**2, len(self.chain[0].owners) * q * max(width, q))
-        return max(min(max(_TILE // n, 32), 2**20 // per_gene), 1)
+        n, q = len(self.scale), max(span.stop - span.start for span in self.spans)
+        per_gene = q * max(n, self.design.values_per_gene, self.chain[0].members.shape[0] * q)
+        return max(min(max(_TILE // n, 64), 2**21 // per_gene), 1)
 
     def compare(
         self, values: Array, weights: Array, ratios: Array, noise: CountNoise | None
@@ -106,7 +108,8 @@ class Clusters:
         if self.joint:
             parts = [rows[None, span] for span in self.spans]
         else:
-            parts = [rows[part, None] for part in slices(len(rows), 2 * _TILE // values.size)]
+            at_once = min(4 * _TILE // values.size, 2**23 // (self.design.values_per_gene * values.shape[1]))
+            parts = [rows[part, None] for part in slices(len(rows), at_once)]
         return [result for part in parts for result in fit.compare(part, noise)]
 
 
@@ -129,21 +132,21 @@ class _WhitenedFit:
             totals = times(levels.members, ones**2)
             kept = np.zeros_like(totals) if clusters.fixed else 1 / np.sqrt(1 + ratio * totals)
             means = ones * divide(np.ones(1), np.sqrt(totals))[levels.codes]
-            design_means = levels.row_sums((roots * _through(steps[::-1], means))[:, 0, 0])
-            taken.append((design_means * np.sqrt(1 - kept[:, 0].T ** 2), levels.owners))
+            design_means = levels.sums((roots * _through(steps[::-1], means))[:, 0, 0])
+            taken.append(levels.products(design_means, 1 - kept[:, 0, 0] ** 2))
             steps.append(_Step(levels, means, kept))
             ones = ones * kept[levels.codes]
-        equations, subjects = NormalEquations.of(clusters.design, weights, taken), steps[-1]
+        equations, subjects = clusters.design.equations(weights, taken), steps[-1]
 
         whitened = _through(steps, roots * values[:, None, None])
-        fitted = equations.fitted((roots * _through(steps[::-1], whitened))[:, 0, 0])
-        fitted = _through(steps, roots * fitted[:, None, None])
+        coef = clusters.design.coefficients(equations, (roots * _through(steps[::-1], whitened))[:, 0, 0])
+        fitted = _through(steps, roots * (clusters.design.columns @ coef)[:, None, None])
         residuals = whitened - fitted
 
         between = _squares(subjects.along_means(residuals))[0]
-        of_means = leverage(*equations.whiten(design_means, levels.owners)).T * kept[:, 0, 0] ** 2
+        of_means = levels.variances(equations, design_means) * kept[:, 0, 0] ** 2
         between_df = np.count_nonzero(totals[:, 0, 0], axis=0) - of_means.sum(axis=0)
-        all_df = np.count_nonzero(weights, axis=0) - np.count_nonzero(equations.inverse_pivots, axis=1)
+        all_df = np.count_nonzero(weights, axis=0) - np.count_nonzero(equations.inverse_pivots, axis=0)
         squares = np.maximum([_squares(residuals)[0] - between, between], 0)
         df = np.array([all_df - between_df, between_df * (not clusters.fixed)])
         return cls(clusters, steps, roots, equations, fitted, residuals, squares, df * (df > 1e-6))
@@ -151,13 +154,13 @@ class _WhitenedFit:
     def compare(self, rows: Array, noise: CountNoise | None) -> list[tuple[Sandwich, EffectiveCounts | None]]:
         """Give the sandwich and the effective counts of each of (m, q, p) contrasts. If q is over 1, m is 1."""
         flat, n_genes = rows.reshape(-1, rows.shape[2]), self.roots.shape[-1]
-        coef = self.equations.solve(np.broadcast_to(flat.T, (n_genes, *flat.T.shape)))
+        coef = self.equations.solve(np.ascontiguousarray(flat.T))
         if self.clusters.joint:
             coef = coef @ inverse_root(flat @ coef).mT
         else:
             sd = np.sqrt(np.maximum(np.einsum("mp,gpm->gm", flat, coef), 0))
             coef = divide(coef, sd[:, None])
-        directions = self.equations.predict(coef).reshape(-1, *rows.shape[:2], n_genes)
+        directions = self.clusters.design.predict(coef).reshape(-1, *rows.shape[:2], n_genes)
         directions = _through(self.steps, self.roots * directions)  # orthonormal within each comparison
         influence = _through(self.steps[::-1], directions)
         if noise is None:
@@ -185,20 +188,15 @@ class _WhitenedFit:
     def _sandwiches(self, directions: Array, influence: Array) -> list[Sandwich]:
         """Measure the residuals along the directions, subject by subject. ``influence`` is those, whitened back."""
         subjects, q = self.steps[-1], directions.shape[2]
-        own, others = self.equations.whiten(subjects.levels.row_sums(self.roots * influence), subjects.levels.owners)
-        if q == 1:
-            gram, in_design = subjects.sums(directions**2)[:, :, None], leverage(own, others).T[:, 0, :, None, None]
-        else:
-            gram = np.stack([subjects.sums(directions * directions[:, :, [i]]) for i in range(q)], axis=2)
-            rows = np.ascontiguousarray(np.concatenate([own[:, None], others], axis=1).transpose(0, 2, 4, 3, 1))
-            in_design = (rows @ rows.mT).transpose(2, 1, 3, 4, 0)
-        in_design = np.ascontiguousarray(in_design)  # (S, m, q, q, g), as the Gram matrices are
+        levels = subjects.levels
+        in_design, design_trace = levels.covariances(self.equations, levels.sums(self.roots * influence))
+        gram = np.stack([subjects.sums(directions * directions[:, :, i, None]) for i in range(q)], axis=2)
         shares = np.einsum("smiig->smg", gram)
         residual_shares = shares - np.einsum("smiig->smg", in_design)
         adjusted = leverage_adjusted(np.ones(1), divide(residual_shares, shares))
 
         of_subjects = np.einsum("smijg,smijg->smg", gram, gram - 2 * in_design)
-        trace = np.sum(adjusted**2 * of_subjects, axis=0) + self._design_trace(own, others, adjusted)
+        trace = np.sum(adjusted**2 * of_subjects, axis=0) + design_trace(adjusted)
         scores = subjects.sums(directions * self.residuals)
         squares = np.einsum("smg,smqg,smqg->mg", adjusted, scores, scores)
         variance, variance_df = sandwich_variance(squares, np.sum(adjusted * residual_shares, axis=0), trace)
@@ -207,17 +205,6 @@ class _WhitenedFit:
         strata = np.maximum([1 - between, between], 0) * (self.df > 0)[:, None]
         strata = divide(strata, strata.sum(axis=0)).swapaxes(0, 1)
         return [Sandwich(self.squares, self.df, *parts) for parts in zip(strata, variance, variance_df, strict=True)]
-
-    def _design_trace(self, own: Array, others: Array, adjusted: Array) -> Array:
-        """Give the (m, g) sums of the squared entries of Σ a·u·uᵀ, for the subjects' weights a and whitened rows u."""
-        design, root = self.equations.design, np.sqrt(np.ascontiguousarray(adjusted.T))[:, :, None]
-        own, others = own * root, others * root[:, None]
-        diagonal = design.by_absorbed(own**2, design.subjects.owners).sum(axis=2)
-        beside = design.by_absorbed(others * own[:, None], design.subjects.owners).sum(axis=3)
-        rows = others.reshape(*others.shape[:3], own[0, 0].size).swapaxes(1, 2)
-        rest = rows @ rows.mT if rows.shape[2] < rows.shape[3] else rows.mT @ rows  # either has the same sum
-        absorbed = np.einsum("gmb,gmb->mg", diagonal, diagonal) + 2 * np.einsum("gcmb,gcmb->mg", beside, beside)
-        return absorbed + np.einsum("gmij,gmij->mg", rest, rest)
 
 
 def _squares(vectors: Array) -> Array:

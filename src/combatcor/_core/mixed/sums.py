@@ -1,4 +1,4 @@
-"""Generalised least squares at variance ratios that are each gene's own, as REML needs it, from sums per subject.
+"""Generalised least squares at each gene's own variance ratios, as REML needs it, from sums per subject.
 
 The covariance is σ²V, with V = W⁻¹ + Σⱼ γⱼ ZⱼZⱼᵀ. By Woodbury's identity a subject of total weight w counts as one
 observation, its weighted mean, of weight w / (1 + γw), beside the deviations from that mean.
