@@ -10,6 +10,7 @@ import anndata as ad
 import numpy as np
 import pandas as pd
 import pytest
+import zarr
 from scipy import sparse
 
 import combatcor as cc
@@ -116,8 +117,9 @@ def ignoring(message):
         yield
 
 
-def round_trip(adata, folder, kind):
-    path = folder / f"saved.{kind}"
+def round_trip(adata, folder, kind, *, on_disk=False):
+    """Zarr writes its many small files slowly, so they stay in memory unless their names matter."""
+    path = zarr.storage.MemoryStore() if kind == "zarr" and not on_disk else folder / f"saved.{kind}"
     getattr(adata.copy(), f"write_{kind}")(path)
     return getattr(ad, f"read_{kind}")(path)
 

@@ -64,7 +64,7 @@ def test_odd_names_work_and_survive_saving(tmp_path, kind, covariates):
     adata.obs["âge (y)"] = adata.obs.pop("age")
     expected = run(corrected(covariates=["status", "age"]))["pvals"]
     close(run(corrected(adata, covariates, batch_key="run [id]"), "class")["pvals"], expected)
-    loaded = round_trip(adata, tmp_path, kind)
+    loaded = round_trip(adata, tmp_path, kind, on_disk=True)
     pd.testing.assert_frame_equal(cc.get.de_table(loaded), cc.get.de_table(adata))
     assert loaded.uns["gls_de"]["names"].dtype.names == ("wt/KO [ü] 1;2",)
     close(run(loaded, "class")["pvals"], expected)

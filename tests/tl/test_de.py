@@ -211,7 +211,7 @@ def test_many_donors_as_a_covariate(nested, method):
 def test_a_saved_result_is_whole_and_scanpy_reads_it(kind, tmp_path):
     adata = counts()
     found = de(adata, "dose", pairwise=True, interaction="status", batch_key="batch")
-    loaded = round_trip(adata, tmp_path, kind)
+    loaded = round_trip(adata, tmp_path, kind, on_disk=True)
     pd.testing.assert_frame_equal(cc.get.de_table(loaded), found, check_dtype=False, check_categorical=False)
     assert cc.report.methods(loaded) == cc.report.methods(adata)
     theirs = sc.get.rank_genes_groups_df(loaded, "d21 vs d14 | treated - control", key="de")
