@@ -169,8 +169,12 @@ def test_workers_stop_in_the_middle_of_their_items(monkeypatch):
             threading.Event().wait(0.001)
         finished.append(item)
 
-    with pytest.raises(KeyboardInterrupt):
-        tiles.thread_map(work, range(6))
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)  # a job in the background starts without it
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            tiles.thread_map(work, range(6))
+    finally:
+        signal.signal(signal.SIGINT, handler)
     assert {0, 1} <= set(started)
     assert not finished
 
