@@ -78,7 +78,8 @@ class Grid:
     def block_width(self) -> int:
         """A number of genes that takes at most a second or so to fit, in several tiles."""
         per_gene = max(len(self.model.order), len(self.ratios) * len(self.model.spans) // 4)
-        return max(min(128 * self.tile_width, 2**19 // per_gene, 2048), 1)
+        enough = min(128, 2**22 // per_gene)  # to repay the factorisations that genes share
+        return max(min(128 * self.tile_width, 2**19 // per_gene, 2048), enough, 1)
 
     def fit(self, values: Array, weights: Array) -> Profile:
         """Fit an (n, G) block under (n, g) weights. Genes that share their weights share most of the work."""

@@ -16,6 +16,7 @@ from ..arrays import Array, divide
 from ..linear.model import LinearModel, at_mean_weight
 from ..mixed.design import SubjectDesign
 from ..mixed.strata import SubjectFit, subject_tile_width
+from ..progress import counted
 from ..tiles import map_genes
 from .moderation import PSEUDO_GENES
 
@@ -46,7 +47,7 @@ def fit_variance_factors(
     weights, ratio = at_mean_weight(weights), 1.0  # of the subjects' variance to the residual one, in all genes
     of_samples, of_subjects = ([np.ones(grouping.n_levels) for grouping in side] for side in (samples, subjects))
     design = SubjectDesign.of(linear.columns, linear.codes, linear.n_levels) if subjects else None
-    for _ in range(_ROUNDS):
+    for _ in counted(range(_ROUNDS), "Variance factors"):
         scaled = weights / _product(samples, of_samples)[:, None]
         if design is None:
             residuals = linear.residuals(linear.fit(values, scaled), values, scaled)
