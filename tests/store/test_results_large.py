@@ -14,6 +14,7 @@ import combatcor as cc
 from combatcor import _limits
 from combatcor._store import record_arrays, results
 from combatcor.cli import main
+from combatcor.report import _size
 
 from helpers import ignoring, refused, round_trip
 
@@ -128,6 +129,30 @@ def test_the_command_line_writes_many_comparisons(wide, tmp_path):
     assert main(command.split()) == 0
     pairs = cc.get.de_table(ad.read_h5ad(tmp_path / "adjusted.h5ad"), "de")[["reference", "group"]].drop_duplicates()
     assert list(pairs.itertuples(index=False)) == list(combinations(wide.obs["group"].unique(), 2))
+
+
+def test_a_report_of_too_many_groups_is_refused_before_its_work(short_and_long, tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(_size, "MOST_WORKBOOK_ROWS", 89)
+    with pytest.raises(ValueError, match=r"limit of 89 rows in all, and this result has 90. Export"):
+        cc.report.write(short_and_long[0], tmp_path / "a.xlsx")
+    monkeypatch.setattr(_size, "MOST_GROUPS", 3)
+    for name in ("a.html", "a.xlsx"):
+        with pytest.raises(ValueError, match=r"limit of 2 groups beside the reference, and this study has 3. Query"):
+            cc.report.write(short_and_long[0], tmp_path / name)
+    groups(4, 30).write_h5ad(tmp_path / "in.h5ad")
+    command = f"run {tmp_path}/in.h5ad --groupby group --method one_step --out {tmp_path}/out".split()
+    assert main(command) == 1
+    assert "has 3. Pass --no-report" in capsys.readouterr().err
+    assert [path.name for path in tmp_path.iterdir()] == ["in.h5ad"]
+
+    monkeypatch.setattr(results, "_MOST_PLAIN_ROWS", 89)
+    assert main([*command, "--no-report"]) == 0
+    written = ad.read_h5ad(tmp_path / "out/adjusted.h5ad")
+    assert "gls_de" not in written.uns
+    pd.testing.assert_frame_equal(
+        pd.read_table(tmp_path / "out/results.tsv", dtype={"names": str})[["names", "pvals"]],
+        cc.get.de_table(written)[["names", "pvals"]],
+    )
 
 
 def test_a_table_that_cannot_fit_is_refused_before_it_is_made(monkeypatch):

@@ -67,6 +67,8 @@ def analyse(adata: AnnData, args: Namespace, options: dict[str, Any]) -> tuple[A
     masks = [_mask(adata, rule) for rule in args.mask_obs or ()]
     options = options | {"layer": args.layer, "use_raw": args.use_raw, "gene_symbols": args.gene_symbols}
     options["mask_obs"] = np.all(masks, axis=0) if masks else None
+    if args.xlsx or not args.no_report:
+        _check_report_fits(adata, args.groupby, options["mask_obs"])
     if args.controls is not None:
         source = source_of(args.layer, args.use_raw)
         get_matrix(adata, source)  # which says so if there is no `raw`
@@ -80,6 +82,13 @@ def analyse(adata: AnnData, args: Namespace, options: dict[str, Any]) -> tuple[A
     sums = get.pseudobulk(adata, "pseudobulk_de")
     sums.uns.update({name: entry for name, entry in adata.uns.items() if name.startswith("combatcor_")})
     return sums, "pseudobulk_de"
+
+
+def _check_report_fits(adata: AnnData, groupby: str | None, mask: Any) -> None:
+    from ..report._size import check_groups
+
+    if groupby in adata.obs and adata.obs[groupby].dtype.kind == "O":  # numbers may stand for a slope
+        check_groups((adata.obs[groupby] if mask is None else adata.obs[groupby][mask]).nunique())
 
 
 def mark_factors(adata: AnnData, options: dict[str, Any]) -> None:

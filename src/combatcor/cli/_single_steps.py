@@ -14,7 +14,7 @@ from anndata import AnnData
 
 from .. import pp
 from .._engine.methods import METHODS
-from .._limits import MAX_DENSE_SAMPLES
+from .._limits import MAX_COEFFICIENTS, MAX_DENSE_SAMPLES
 from .._matrix.access import get_matrix
 from .._messages import collected_warnings, logger
 from .._store.lineage import link_to
@@ -43,9 +43,12 @@ def with_single_steps(adata: AnnData, key: str, args: Namespace, options: dict[s
             "pseudobulk", params=params, left_out=entry["left_out"], dropped_columns=entry["dropped_columns"]
         )
         return adata
+    if "table_columns" in entry:  # with a copy of so long a table, the file would take twice the memory to open
+        return adata
     record = read_studies(adata, key)[0].record
     links: dict[str, Any] = {"key": None, "layer": args.layer}
     known_question = args.groupby and not params["spline"] and not params["against_rest"]
+    known_question = known_question and len(record.design.coefficients) <= MAX_COEFFICIENTS
     if params["values"] in ("counts", "log") and not args.use_raw and args.mask_obs is None and known_question:
         if len(record.genes) < adata.n_vars:
             adata = with_tested_genes(adata, key)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -62,7 +63,7 @@ class View:
     def subject(self) -> Column | None:
         return max(self.stored.record.subjects, key=lambda column: len(column.levels), default=None)
 
-    @property
+    @cached_property
     def tested(self) -> Column:
         """The variable that was tested. For a contrast, the first that it involves."""
         record = self.stored.record
@@ -70,7 +71,7 @@ class View:
         names = [self.stored.params["groupby"], *(record.design.coefficients[i].column for i in used)]
         return next((record.design.sources[name] for name in names if name in record.design.sources), self.everyone)
 
-    @property
+    @cached_property
     def groups(self) -> Column:
         """The tested variable as labels: cut at quartiles if it has many values, and crossed with an interaction."""
         tested, other = self.tested, self.stored.record.design.sources.get(self.stored.params["interaction"] or "")

@@ -10,8 +10,10 @@ from .._calls import watched
 from .._matrix.access import check_adata
 from .._messages import warn
 from .._store.choice import resolve_key
+from .._store.slots import read_entry
 from ._methods import report_key
 from ._page import render
+from ._size import check_size
 from ._workbook import write_workbook
 
 
@@ -20,7 +22,8 @@ def write(adata: AnnData, path: str | PathLike[str], *, key: str | None = None, 
     """Write a result's report, as one HTML file that needs no network; or its tables, as an Excel workbook.
 
     Both give the verdict of the stored diagnosis of that result, or else make one. ``adata`` is not changed.
-    A workbook that would exceed Excel's limits has what fits, and a warning says what does not.
+    A workbook that would exceed Excel's limits has what fits, and a warning says what does not. Neither file
+    is made for more than 1,000 groups beside the reference, nor a workbook of more than 5,000,000 rows.
 
     Parameters
     ----------
@@ -52,10 +55,12 @@ def write(adata: AnnData, path: str | PathLike[str], *, key: str | None = None, 
     suffix = target.suffix.lower()
     if suffix in (".xls", ".xlsm", ".xlsb", ".ods"):
         warn(f"{target.name} will hold the HTML report. For a workbook, end the name in .xlsx.")
+    key = resolve_key(adata, key) if suffix == ".xlsx" else report_key(adata, key)
+    check_size(read_entry(adata, key, "test"), workbook=suffix == ".xlsx")
     with tempfile.TemporaryDirectory(dir=target.parent, prefix=".combatcor-") as scratch:
         draft = Path(scratch, "report")
         if suffix == ".xlsx":
-            write_workbook(adata, resolve_key(adata, key), draft)
+            write_workbook(adata, key, draft)
         else:
-            draft.write_text(render(adata, report_key(adata, key)), encoding="utf-8", newline="\n")
+            draft.write_text(render(adata, key), encoding="utf-8", newline="\n")
         draft.replace(target)
