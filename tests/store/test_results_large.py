@@ -5,6 +5,7 @@ import tracemalloc
 from itertools import combinations
 
 import anndata as ad
+import h5py
 import numpy as np
 import pandas as pd
 import pytest
@@ -129,6 +130,8 @@ def test_the_command_line_writes_many_comparisons(wide, tmp_path):
     assert main(command.split()) == 0
     pairs = cc.get.de_table(ad.read_h5ad(tmp_path / "adjusted.h5ad"), "de")[["reference", "group"]].drop_duplicates()
     assert list(pairs.itertuples(index=False)) == list(combinations(wide.obs["group"].unique(), 2))
+    with h5py.File(tmp_path / "adjusted.h5ad") as file:  # the copy of the result takes no room
+        assert all(file[f"uns/gls_de/{name}"] == file[f"uns/de/{name}"] for name in ("table", "scores"))
 
 
 def test_a_report_of_too_many_groups_is_refused_before_its_work(short_and_long, tmp_path, monkeypatch, capsys):
@@ -153,6 +156,16 @@ def test_a_report_of_too_many_groups_is_refused_before_its_work(short_and_long, 
         pd.read_table(tmp_path / "out/results.tsv", dtype={"names": str})[["names", "pvals"]],
         cc.get.de_table(written)[["names", "pvals"]],
     )
+
+
+def test_a_report_of_many_groups_says_that_it_has_no_diagnosis(short_and_long, tmp_path, monkeypatch):
+    monkeypatch.setattr(_size, "MOST_DIAGNOSED", 3)
+    pages = []
+    for adata in (short_and_long[0], round_trip(short_and_long[1].copy(), tmp_path, "h5ad")):
+        cc.report.write(adata, tmp_path / "a.html", force=True)
+        pages.append((tmp_path / "a.html").read_text(encoding="utf-8"))
+    assert "There is no diagnosis. With over 2 groups" in pages[0]
+    assert pages[1] == pages[0]
 
 
 def test_a_table_that_cannot_fit_is_refused_before_it_is_made(monkeypatch):

@@ -73,7 +73,7 @@ class WideRecords(np.recarray):
 def savable(records: Array) -> Array | dict[str, Array]:
     """Give a record array in a form that anndata writes to h5ad and to zarr."""
     names = (len(name.encode()) // 8 * 8 + 8 for name in records.dtype.names or ())  # ended by a zero, and padded
-    if sum(size + _FIELD_BYTES for size in names) <= _MESSAGE_BYTES:
+    if isinstance(records, WideRecords) or sum(size + _FIELD_BYTES for size in names) <= _MESSAGE_BYTES:
         return records
     return records.view(WideRecords) if _register_writers() else _by_field(records)
 

@@ -19,9 +19,8 @@ _GENE_COLUMNS = ("names", "symbol")
 #: A longer table is a ``LongTable``, with those columns as categories: from a file, each row would get its own strings.
 #: A shorter one is a plain data frame with text, on which programs that read ``uns`` may rely.
 _MOST_PLAIN_ROWS = 5_000_000
-#: A gene in a comparison: its estimate and test (40), its row of the table (132), scanpy's arrays (48) and
-#: working copies.
-_BYTES_PER_ROW = 252
+#: A gene in a comparison: its row of the table (124), scanpy's arrays (40), and at the peak its estimate and copies.
+_BYTES_PER_ROW = 210
 #: For counts, the likelihood and what it is built from.
 _MORE_FOR_COUNTS = 160
 LAST_COLUMNS = ("logfoldchanges_shrunk", "mean_group", "mean_reference", "n_group", "n_reference")

@@ -108,11 +108,12 @@ def _writers(adata: AnnData, key: str, args: Namespace, options: dict[str, Any],
 def _write_report(adata: AnnData, key: str, path: Path) -> None:
     from .. import report, tl
     from .._engine.diagnosis.study import quick_size
-    from ..report._size import check_size
+    from ..report._size import check_diagnosis_is_quick, check_size
 
     check_size(adata.uns[key], workbook=False)
     studies = read_studies(adata, key)
     try:
+        check_diagnosis_is_quick(adata.uns[key])
         tl.diagnose(adata, key=key, n_genes=min(quick_size(stored, len(studies)) for stored in studies))
     except ValueError as error:
         adata.uns.pop("diagnose", None)

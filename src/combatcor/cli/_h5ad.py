@@ -6,6 +6,8 @@ from pathlib import Path
 from typing import Any
 
 import h5py
+import numpy as np
+import pandas as pd
 from anndata import AnnData, settings
 from anndata.experimental import write_dispatched
 
@@ -33,11 +35,19 @@ class _PatientFile(io.FileIO):
 
 
 def write_h5ad(adata: AnnData, path: Path) -> None:
+    written: dict[int, tuple[Any, str]] = {}  # each part is kept, so that no other gets its id
+
     def write_part(
         write: Callable[..., None], group: Any, key: str, part: Any, *, dataset_kwargs: Mapping[str, Any], **_: Any
     ) -> None:
-        if file.fault is None and not (part is None and key == "/raw"):
+        if (
+            file.fault is None and key.startswith("/uns/") and id(part) in written
+        ):  # a result's copy shares its tables, in the file too
+            group[key] = group[written[id(part)][1]]
+        elif file.fault is None and not (part is None and key == "/raw"):
             write(group, key, part, dataset_kwargs=dataset_kwargs)
+            if key.startswith("/uns/") and isinstance(part, pd.DataFrame | np.recarray):
+                written[id(part)] = part, key
         if file.fault is not None:
             raise file.fault
 

@@ -14,7 +14,7 @@ import pandas as pd
 from anndata import AnnData
 
 from .._calls import watched
-from .._core.progress import announce
+from .._core.progress import announce, counted
 from .._core.tiles import slices
 from .._matrix.access import dense
 from .._store.record_arrays import savable
@@ -125,7 +125,8 @@ def _quoted(labels: Iterable[str]) -> list[str]:
 
 def _cells(column: pd.Series) -> list[str]:
     if isinstance(column.dtype, pd.CategoricalDtype):
-        return np.array(_quoted(_as_text(column.cat.categories)), dtype=object)[column.cat.codes].tolist()
+        used, codes = np.unique(column.cat.codes, return_inverse=True)  # a piece of a screen has few of its groups
+        return np.array(_quoted(_as_text(column.cat.categories[used])), dtype=object)[codes].tolist()
     if column.dtype.kind not in "fbiu":
         return _quoted(_as_text(column))
     cells = list(map(str, column.tolist()))
@@ -138,7 +139,7 @@ def write_table(table: pd.DataFrame, path: Path) -> None:
     """Write every digit. pandas and the csv module are slower, as they search each number for what needs quotes."""
     with path.open("w", encoding="utf-8", newline="") as file:
         file.write("\t".join(_quoted(table.columns)) + "\n")
-        for rows in slices(len(table), _ROWS_AT_ONCE):
+        for rows in counted(list(slices(len(table), _ROWS_AT_ONCE))):
             columns = [_cells(column) for _, column in table.iloc[rows].items()]
             file.write("\n".join(map("\t".join, zip(*columns, strict=True))) + "\n")
 

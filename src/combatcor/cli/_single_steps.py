@@ -59,7 +59,7 @@ def with_single_steps(adata: AnnData, key: str, args: Namespace, options: dict[s
                 logger.info("The single steps are left out. %s", error)
     step = "pb_test" if args.subject or METHODS[params["method"]].step == "pb_test" else "gls_de"
     unused = dict.fromkeys(["sigma_key", "df", "df_method"] if step == "pb_test" else ["sigma_key"])
-    copy = {name: value for name, value in entry.items() if name != "studies"}
+    copy = {name: value for name, value in adata.uns[key].items() if name != "studies"}
     adata.uns[step] = copy | {"params": {**unused, **params, **links}, "copy_of": key, "source": link_to(adata, key)}
     if step == "pb_test" and adata.n_obs <= MAX_DENSE_SAMPLES:
         adata.obsp[step] = adata.obsp[key] if key in adata.obsp else _typical_sigma(adata.n_obs, record)

@@ -12,9 +12,12 @@ from anndata import AnnData
 from .._engine.diagnosis.study import diagnoses_of
 from .._engine.methods import METHODS
 from .._engine.pseudobulk.cell_types import ALL_CELLS
+from .._limits import LimitError
 from .._messages import merged_by_cell_type
+from .._store.lineage import derived_from
 from .._store.studies import StudyRecord
 from ..pl._units import threshold_of
+from ._size import check_diagnosis_is_quick
 from ._words import counted
 
 Diagnosed = Mapping[str, Any] | str
@@ -70,8 +73,10 @@ class Assessment:
 
 def assess(adata: AnnData, key: str, entry: Mapping[str, Any], records: Sequence[StudyRecord]) -> Assessment:
     try:
+        if not derived_from(adata, key, "diagnosis"):
+            check_diagnosis_is_quick(entry)
         diagnoses = diagnoses_of(adata, key)
-    except KeyError as error:  # a layer has been deleted
+    except (KeyError, LimitError) as error:  # a layer has been deleted, or the study is too large
         diagnoses = {record.cell_type: f"There is no diagnosis. {error.args[0]}" for record in records}
     read = list(dict.fromkeys(map(str, adata.uns.get("combatcor_read", {}).get("notes", ()))))
     skipped = entry["skipped"].to_numpy().tolist() if "skipped" in entry else []

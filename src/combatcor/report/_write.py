@@ -21,7 +21,8 @@ from ._workbook import write_workbook
 def write(adata: AnnData, path: str | PathLike[str], *, key: str | None = None, force: bool = False) -> None:
     """Write a result's report, as one HTML file that needs no network; or its tables, as an Excel workbook.
 
-    Both give the verdict of the stored diagnosis of that result, or else make one. ``adata`` is not changed.
+    Both give the verdict of the stored diagnosis of that result, or else make one, for up to 100 groups
+    beside the reference. ``adata`` is not changed.
     A workbook that would exceed Excel's limits has what fits, and a warning says what does not. Neither file
     is made for more than 1,000 groups beside the reference, nor a workbook of more than 5,000,000 rows.
 

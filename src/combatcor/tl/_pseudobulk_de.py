@@ -138,9 +138,12 @@ def pseudobulk_de(
         data = replace(read_sums(sums, request, gene_symbols), controls=read_controls(adata, sums.var, controls))
         results, skipped, warnings = analyse_cell_types(data, request, split_by, labels, min_cells)
 
-    adjusted = np.full(sums.shape, np.nan)
-    for result in results.values():
-        adjusted[result.record.sample_positions] = result.adjusted
+    if split_by is None:  # one study has all the samples, which are too many to copy in a screen
+        (adjusted,) = (result.adjusted for result in results.values())
+    else:
+        adjusted = np.full(sums.shape, np.nan)
+        for result in results.values():
+            adjusted[result.record.sample_positions] = result.adjusted
     first = {**next(iter(results.values())).record.params, "values": "counts"}
     shared = {name: first[name] for name in ("reference", "slope", "moderate", "equal_var", "values", "log2_factor")}
     methods = {result.record.params["method"] for result in results.values()}
