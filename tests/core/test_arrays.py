@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from combatcor._core.arrays import matmul, sweep_inverse
 
 
-@pytest.mark.parametrize("size", [5, 16, 17, 45])
+@pytest.mark.parametrize("size", [5, 12, 13, 45])
 def test_the_inverse_leaves_out_each_genes_own_aliased_columns(size):
     rng = np.random.default_rng(size)
     columns = rng.normal(size=(3, 2 * size, size)) * np.geomspace(1e-3, 1e3, size)

@@ -118,8 +118,8 @@ def test_more_perturbations_than_a_model_may_have_coefficients():
     found = table(adata, batch_key="batch")
     assert found.loc[("g001", "0"), "ci_high"] < -2
     assert found.loc[("g002", "1"), "ci_low"] > 2
-    with refused(adata, "past the limit of 1,000"):
-        cc.tl.de(adata, "group", method="one_step")
+    with refused(adata, "1,006 levels, past the limit of 1,000 for the mixed model. A screen needs"):
+        cc.tl.de(adata, "group", subject_key="batch")
 
 
 def test_without_replicates_the_controls_give_the_variance():

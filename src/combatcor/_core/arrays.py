@@ -17,6 +17,8 @@ PERFECT_FIT = 1e-12
 ZERO_RESIDUALS = PERFECT_FIT**2
 #: Up to this size, a loop over a matrix's entries, for all genes at once, is faster than BLAS for each gene.
 _SMALL_MATRIX = 8
+#: The same, for a factorisation.
+FEW_COLUMNS = 12
 
 
 def divide(top: Array, bottom: Array) -> Array:
@@ -68,7 +70,7 @@ def sweep_inverse(gram: Array, floor: Array | float = 0.0) -> tuple[Array, Array
         kept = gram[0] > floor
         return 1 / np.where(kept, gram, np.inf), kept
     floors = np.broadcast_to(floor, gram.shape[1:])
-    if len(gram) > 2 * _SMALL_MATRIX:
+    if len(gram) > FEW_COLUMNS:
         root = inverse_root(np.ascontiguousarray(gram.transpose(2, 0, 1)), floors.T)
         return (root.mT @ root).transpose(1, 2, 0), np.diagonal(root, 0, 1, 2).T > 0
     work, kept = gram.astype(np.float64), np.zeros(floors.shape, dtype=bool)
@@ -84,7 +86,7 @@ def sweep_inverse(gram: Array, floor: Array | float = 0.0) -> tuple[Array, Array
 def inverse_root(gram: Array, floor: Array | float = 0.0) -> Array:
     """Give the lower triangular R with RᵀR = A⁻¹, for (g, p, p) Gram matrices A: BLAS needs the genes first.
 
-    A column whose pivot is at most the (g, p) ``floor`` is aliased, and gets a zero row and column.
+    A column whose pivot is at most its ``floor``, which broadcasts to (g, p), is aliased: its row and column are zero.
     """
     root = np.zeros(gram.shape)
     _fill_root(gram, np.broadcast_to(floor, gram.shape[:2]), root)
@@ -93,15 +95,26 @@ def inverse_root(gram: Array, floor: Array | float = 0.0) -> Array:
 
 def _fill_root(gram: Array, floor: Array, root: Array) -> None:
     """Work by halves, so that nearly all the work is in products of matrices."""
-    half = gram.shape[1] // 2
-    if not half:
-        root[:] = 1 / np.sqrt(np.where(gram > floor[..., None], gram, np.inf))
+    if gram.shape[1] <= FEW_COLUMNS:
+        root[:] = _root_by_rows(np.ascontiguousarray(gram.transpose(1, 2, 0)), floor.T).transpose(2, 0, 1)
         return
+    half = gram.shape[1] // 2
     first, second = root[:, :half, :half], root[:, half:, half:]
     _fill_root(gram[:, :half, :half], floor[:, :half], first)
     below = gram[:, half:, :half] @ first.mT
-    _fill_root(gram[:, half:, half:] - below @ below.mT.copy(), floor[:, half:], second)
+    _fill_root(gram[:, half:, half:] - below @ below.mT, floor[:, half:], second)
     root[:, half:, :half] = -(second @ (below @ first))
+
+
+def _root_by_rows(gram: Array, floor: Array) -> Array:
+    """Do the same for (p, p, g) matrices."""
+    root = np.zeros(gram.shape)
+    for j, row in enumerate(gram):
+        below = np.einsum("ikg,kg->ig", root[:j, :j], row[:j])
+        pivot = row[j] - np.einsum("ig,ig->g", below, below)
+        root[j, j] = 1 / np.sqrt(np.where(pivot > floor[j], pivot, np.inf))
+        root[j, :j] = np.einsum("ig,ikg->kg", below * -root[j, j], root[:j, :j])
+    return root
 
 
 def mean_square(effect: Array, covariance: Array) -> Array:

@@ -20,7 +20,7 @@ from .._messages import listing, logger, option, warn
 from .inputs import Input
 from .model import Model
 from .request import Request
-from .size import check_comparisons_fit
+from .size import check_comparisons_fit, check_groups_fit
 
 
 def build_model(data: Input, request: Request, *, as_far_as_possible: bool = False) -> Model:
@@ -47,6 +47,7 @@ def build_model(data: Input, request: Request, *, as_far_as_possible: bool = Fal
         terms = distinct_terms([tuple(factor for factor in term if factor.name != name) for term in terms])
     if method.correction:
         terms = _coded_on_reference(terms, request)
+    check_groups_fit(terms, request, method)
     design = nuisance_design(batches, sheet.n_obs).with_terms(terms, request.groupby if method.screens else None)
     check_comparisons_fit(data, design, request)
     hypothesis = build_hypothesis(

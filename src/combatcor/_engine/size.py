@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from math import comb
 
 import numpy as np
 
 from .._design.design import Design
-from .._limits import LimitError, check_memory
+from .._design.formula import Term
+from .._limits import MAX_COEFFICIENTS, LimitError, check_memory
 from .._messages import option
 from .._store.results import check_table_fits
 from .counts import filter_counts
 from .inputs import Input
-from .methods import Method
+from .methods import DEFAULT, Method
 from .model import Model
 from .request import Request
 
@@ -20,6 +22,17 @@ from .request import Request
 MAX_MULTIPLICATIONS = 1e14
 #: Each gene's equations are formed and solved about so often, whatever is compared.
 _FITS = 10
+
+
+def check_groups_fit(terms: Sequence[Term], request: Request, method: Method) -> None:
+    """Point a screen to the method that can take it."""
+    n_levels = max((len(f.levels) for term in terms for f in term if f.name == request.groupby), default=0)
+    if n_levels - 1 > MAX_COEFFICIENTS and not method.screens:
+        raise LimitError(
+            f"{request.groupby!r} has {n_levels:,} levels, past the limit of {MAX_COEFFICIENTS:,} for {method.title}. "
+            f"A screen needs {option('method', DEFAULT.name)}, with its replicates as {option('batch_key')} and not as "
+            f"subjects. From cells, name both the replicate and {request.groupby!r} in {option('sample_key')}."
+        )
 
 
 def check_comparisons_fit(data: Input, design: Design, request: Request) -> None:
@@ -48,6 +61,8 @@ def check_analysis_fits(data: Input, model: Model, method: Method) -> None:
     n_genes, is_modelled = int(data.tested_genes.sum()), data.kind == "counts" and method.models_counts
     one_by_one = method.screens and model.levels_of_contrasts is not None  # then no estimate is kept
     check_table_fits(len(model.contrasts), n_genes, counts=is_modelled and not one_by_one)
+    if method.subjects == "several" and (unit := model.independent_unit()) is not None:
+        _check_subjects(model, len(unit.levels), n_genes)
     if not (is_modelled or getattr(data.weights, "ndim", 0) == 2):  # then all genes share their equations
         return
     (n_samples, n_columns), n_levels = model.linear.columns.shape, model.linear.n_levels
@@ -55,16 +70,29 @@ def check_analysis_fits(data: Input, model: Model, method: Method) -> None:
     of_fit = n_columns**2 * (n_samples + n_levels + n_columns)
     of_columns = _FITS * of_fit + len(model.contrasts) * (n_columns**3 if one_by_one else of_fit)
     of_joint_test = 3 * n_tested**2 * (n_samples + n_levels + n_tested)
-    if (work := n_genes * float(of_columns + of_joint_test)) > MAX_MULTIPLICATIONS:
-        cause, advice = (
-            (f"A joint test of {n_tested:,} effects", f"Leave out {option('joint')}, or choose {option('groups')}.")
-            if of_joint_test > of_columns
-            else (
-                f"A model with {n_columns:,} coefficients beside those of its largest factor",
-                "Analyse the study in parts, merge levels, or join the factors that interact into one column.",
-            )
-        )
+    what = f"A model with {n_columns:,} coefficients beside those of its largest factor"
+    advice = "Analyse the study in parts, merge levels, or join the factors that interact into one column."
+    if of_joint_test > of_columns:
+        what = f"A joint test of {n_tested:,} effects"
+        advice = f"Leave out {option('joint')}, or choose {option('groups')}."
+    _check_work(n_genes * float(of_columns + of_joint_test), f"{what}, for {n_genes:,} genes,", advice)
+
+
+def _check_subjects(model: Model, n_subjects: int, n_genes: int) -> None:
+    """With subjects, each comparison rests on every sample and every tested column."""
+    n_rows, n_tested = sum(map(len, model.contrasts)), int(model.tested_terms.sum())
+    what = f"With {option('subject_key')}, {len(model.contrasts):,} comparisons of {n_genes:,} genes"
+    advice = (
+        f"Leave out {option('subject_key')} and give the subjects as {option('batch_key')}, if each has several "
+        f"levels; or choose fewer {option('groups')} or genes."
+    )
+    _check_work(float(n_genes) * n_rows * (500 * len(model.samples) + 2 * (n_subjects + 1) * n_tested**2), what, advice)
+    check_memory(300 * n_genes * len(model.contrasts), what, advice)
+
+
+def _check_work(multiplications: float, what: str, advice: str) -> None:
+    if multiplications > MAX_MULTIPLICATIONS:
         raise LimitError(
-            f"{cause} would take about {work:.0e} multiplications for {n_genes:,} genes, past the limit of "
-            f"{MAX_MULTIPLICATIONS:.0e}, which is several hours' work. {advice}"
+            f"{what} would take {multiplications:.1e} multiplications, past the limit of {MAX_MULTIPLICATIONS:.0e}, "
+            f"which is several hours' work. {advice}"
         )

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from combatcor._core.arrays import inverse_root
 from combatcor._core.mixed.design import SubjectDesign
-from combatcor._core.mixed.roots import inverse_root
 from combatcor._core.mixed.strata import SubjectFit
 
 

@@ -229,7 +229,7 @@ def test_comparisons_that_wait_for_a_second_pass_are_the_same(monkeypatch, joint
 @pytest.mark.parametrize("batch_key", [None, "donor"])
 def test_more_comparisons_than_can_finish_are_refused(monkeypatch, batch_key):
     adata = study()
-    monkeypatch.setattr("combatcor._engine.methods.mixed.MAX_OPERATIONS", 1e6)
+    monkeypatch.setattr("combatcor._engine.size.MAX_MULTIPLICATIONS", 1e6)
     with pytest.raises(
         ValueError, match=r"of 150 genes would take .* limit of 1e\+06.*give the subjects as .batch_key"
     ):

@@ -9,12 +9,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..arrays import RANK_TOLERANCE, Array
+from ..arrays import RANK_TOLERANCE, Array, inverse_root
 from .elimination import Elimination
 from .equations import NormalEquations
 from .levels import Levels, SparseLevels, arrange_levels, touched_columns
 from .patterns import fastest, row_pairs, times
-from .roots import inverse_root
 
 #: The most products of two columns that are kept for all samples.
 _MOST_PRODUCTS = 2**23

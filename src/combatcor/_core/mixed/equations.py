@@ -10,10 +10,9 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, inverse_root
 from .elimination import Elimination
 from .patterns import times
-from .roots import inverse_root
 
 
 @dataclass(frozen=True)

@@ -7,13 +7,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import Array, divide
+from ..arrays import Array, divide, inverse_root
 from ..tiles import join_genes, map_genes, take_genes
 from .design import SubjectDesign
 from .model import MixedModel
 from .patterns import times
 from .ratios import FewSubjects, GridFit, ManySubjects, fit_shared, plan_fits
-from .roots import inverse_root
 from .sums import without_rough_fit
 
 #: The grid is fine up to the first of these ratios γ = ρ / (1 − ρ), and coarser from there to the second.

@@ -13,13 +13,13 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..arrays import Array
+from ..arrays import Array, inverse_root
 from ..tiles import slices
 from .design import SubjectDesign
 from .elimination import Elimination
 from .levels import DenseLevels, sparse_terms, touched_columns
 from .patterns import DENSE_SHARE, fastest, row_pairs, row_products, summing
-from .roots import inverse_root, log_pivots, schur_complement
+from .roots import log_pivots, schur_complement
 
 #: Values of an array over subjects and ratios that stay in the cache.
 _TILE = 2**16

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array, divide, indicators
+from ..arrays import Array, divide, indicators, inverse_root
 from ..counts.likelihood import EffectiveCounts, effective_counts
 from ..counts.lognormal import CountNoise
 from ..linear.model import at_mean_weight
@@ -24,7 +24,6 @@ from .equations import NormalEquations
 from .levels import Levels
 from .model import LOST, row_spans
 from .patterns import times
-from .roots import inverse_root
 
 #: Values in an array over samples. A dozen of those are in use at once.
 _TILE = 2**16

@@ -21,7 +21,6 @@ from ..._core.mixed.sandwich import Clusters
 from ..._core.on_demand import OnDemand
 from ..._core.variance.factors import Grouping, fit_variance_factors
 from ..._design.columns import Column, combinations_of
-from ..._limits import LimitError, check_memory
 from ..._matrix.values import Values
 from ..._messages import DataError, listing, logger, option, warn
 from ..model import Model
@@ -34,16 +33,12 @@ MAX_CROSSED_LEVELS = 300
 MAX_FACTORS = 8
 #: The most effects that are kept at once, over comparisons, ratios and genes.
 MOST_GRID_VALUES = 2**24
-#: The most arithmetic that the comparisons may take, which is a few hours of one core.
-MAX_OPERATIONS = 2e14
 
 
 def fit_mixed(model: Model, response: Response) -> Fit:
     if not model.subjects:
         raise ValueError(f"{option('method', MIXED.name)} needs {option('subject_key')}. Or leave it out.")
     subjects, unit = _needed_subjects(model), model.independent_unit()
-    if unit is not None and (subjects or not model.equal_var):
-        _check_cost(model, unit, len(response.abundance))
     if unit is None or not subjects:
         return _as_independent(model, response, unit)
     check_mixed_size(subjects)
@@ -179,23 +174,6 @@ def check_mixed_size(factors: Sequence[Column]) -> None:
             f"those of the largest. The work grows with the cube of that, and the limit is {MAX_CROSSED_LEVELS}. "
             "Leave a factor out; or, if one lies within another, give its levels names that differ between those."
         )
-
-
-def _check_cost(model: Model, unit: Column, n_genes: int) -> None:
-    """Refuse more comparisons than can finish. With subjects, each rests on every sample and every tested column."""
-    n_rows, n_tested = sum(map(len, model.contrasts)), np.count_nonzero(model.tested_terms)
-    what = f"With {option('subject_key')}, {len(model.contrasts):,} comparisons of {n_genes:,} genes"
-    advice = (
-        f"Leave out {option('subject_key')} and give the subjects as {option('batch_key')}, if each has several "
-        f"levels; or choose fewer {option('groups')} or genes."
-    )
-    per_row = 1_000 * len(model.samples) + 4 * (len(unit.levels) + 1) * n_tested**2
-    if (operations := float(n_genes) * n_rows * per_row) > MAX_OPERATIONS:
-        raise LimitError(
-            f"{what} would take {operations:.1e} operations, past the limit of {MAX_OPERATIONS:.0e}, which is a few "
-            f"hours' work. {advice}"
-        )
-    check_memory(300 * n_genes * len(model.contrasts), what, advice)
 
 
 def _needed_subjects(model: Model) -> list[Column]:
