@@ -16,6 +16,8 @@ _PRIOR_DF, _LARGEST_SQUARE = 4, 16
 #: The window reaches 3 standard errors. With this many genes, its square is twice that.
 _REACH, _FEW_GENES = 9, 100
 _MEDIAN_STEPS, _STEPS = 10, 30
+#: The search ends early at this squared step, in standard errors of the centre.
+_ARRIVED = 1e-14
 #: With more levels than this, a gene that moves in one is lost in its distance over all, so each has its own mode.
 MOST_JOINT_LEVELS = 12
 #: The genes' effects must lie this many times as densely at the centre as far from it.
@@ -93,7 +95,10 @@ def _joint_mode(effects: Array, precisions: Array) -> Array:
     for step in range(_MEDIAN_STEPS + _STEPS):
         scores = targets - (centre @ precisions.reshape(q, -1)).reshape(q, n_genes)
         robust_weights = _robust_weights(dot(effects - centre[:, None], scores)[None], step, q, np.array([n_genes]))[0]
-        centre = centre + np.linalg.solve((by_entry @ robust_weights).reshape(q, q), scores @ robust_weights)
+        pull = scores @ robust_weights
+        centre = centre + (change := np.linalg.solve((by_entry @ robust_weights).reshape(q, q), pull))
+        if step >= _MEDIAN_STEPS and change @ pull < _ARRIVED:
+            break
     return centre
 
 

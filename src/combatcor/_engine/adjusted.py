@@ -43,7 +43,7 @@ def adjusted_values(data: Input, model: Model, method: Method, response: Respons
     ols = Values.of(logs, data.var.index[~libraries.kept]).map_sums(fit, absorbed.linear)
     dropped, order = _apply(ols.adjustment, logs, model.design), np.argsort(np.argsort(~libraries.kept, kind="stable"))
     whole = np.empty((len(adjusted), len(order)))
-    map_rows(lambda rows: np.hstack([adjusted[rows], dropped[rows]]).take(order, axis=1, out=whole[rows]), whole)
+    map_rows(lambda rows: np.hstack([adjusted[rows], dropped[rows]]).take(order, 1, whole[rows], "clip"), whole)
     return whole
 
 

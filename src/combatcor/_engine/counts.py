@@ -10,11 +10,12 @@ import pandas as pd
 from anndata import AnnData
 
 from .._core.arrays import Array
-from .._core.counts.cpm import expressed, log_cpm
+from .._core.counts.cpm import expressed, log_cpm, shifted_logs
 from .._core.counts.tmm import tmm_factors
 from .._core.counts.voom import FlatTrendError, too_sparse, voom_weights
 from .._core.linear.model import LinearModel
 from .._core.linear.moments import Moments
+from .._core.tiles import map_rows
 from .._design.columns import Column
 from .._limits import check_memory
 from .._matrix.access import Matrix, dense, describe, get_matrix
@@ -52,19 +53,27 @@ def filter_counts(
     matrix: Matrix, samples: pd.Index, names: pd.Index, layer: str | None, group_size: float, min_count: float
 ) -> Libraries:
     check_memory(11 * 8 * matrix.shape[0] * matrix.shape[1], "The analysis of counts", _AGGREGATE)
-    counts = np.asarray(dense(matrix), dtype=np.float64, order="C")
+    counts = np.asarray(dense(matrix), order="C")
     totals = check_counts(counts, samples, names, layer)
     kept = expressed(counts, group_size, min_count, _MIN_TOTAL_COUNT)
     if not kept.any():
         raise DataError(f"No gene reaches {option('min_count', min_count)} in enough samples. Lower it.")
     logger.info("Kept %d of %d genes.", kept.sum(), len(kept))
-    chosen = counts if kept.all() else counts.compress(kept, axis=1)
-    if (emptied := ~chosen.any(axis=1)).any():
+    chosen = _as_floats(counts, kept)
+    if (emptied := (sizes := chosen.sum(axis=1)) == 0).any():
         raise DataError(
             f"The samples {listing(samples[emptied])} have counts only in genes that the filter drops, and none in the "
             f"{kept.sum():,} that it keeps. Leave them out with {option('mask_obs')}, or lower {option('min_count')}."
         )
-    return Libraries(chosen, kept, chosen.sum(axis=1), totals, counts.compress(~kept, axis=1))
+    return Libraries(chosen, kept, sizes, totals, _as_floats(counts, ~kept))
+
+
+def _as_floats(counts: Array, genes: Array) -> Array:
+    if genes.all():
+        return counts.astype(np.float64, copy=False)
+    out, positions = np.empty((len(counts), np.count_nonzero(genes))), np.flatnonzero(genes)
+    map_rows(lambda rows: np.copyto(out[rows], counts[rows].take(positions, axis=1), "unsafe"), counts)
+    return out
 
 
 def sized_by_tmm(libraries: Libraries) -> Libraries:
@@ -131,9 +140,7 @@ def voom_values(
 def count_logs(counts: Array, sizes: Array, *, voom: bool, mean_size: float | None = None) -> Array:
     """Give log2 CPM. ``mean_size`` is that of the study whose scale is wanted, if these are other samples."""
     if voom:
-        logs = counts + 0.5
-        logs *= 1e6 / (sizes[:, None] + 1)
-        return np.log2(logs, out=logs)
+        return shifted_logs(counts, np.full(len(sizes), 0.5), np.log2((sizes + 1) / 1e6))
     return log_cpm(counts, sizes, _PRIOR_COUNT if mean_size is None else _PRIOR_COUNT * sizes.mean() / mean_size)
 
 
@@ -145,7 +152,7 @@ def counts_of(logs: Array, sizes: Array, *, voom: bool) -> Array:
 
 def check_counts(counts: Array, samples: pd.Index, genes: pd.Index, layer: str | None) -> Array:
     """Refuse what cannot be counts, and give the library sizes."""
-    totals = counts.sum(axis=1) if counts.min() >= 0 else np.array([np.nan])
+    totals = counts.sum(axis=1, dtype=np.float64) if counts.min() >= 0 else np.array([np.nan])
     if not np.isfinite(totals).all():
         bad = ~((counts >= 0) & (counts < np.inf))
         row, column = np.unravel_index(bad.argmax(), bad.shape)

@@ -86,8 +86,10 @@ class _Genes:
 
     @classmethod
     def of(cls, rows: Array) -> _Genes:
-        detected = np.where(rows > 0, rows, np.nan)[:, np.sum(rows > 0, axis=0) > 2]
-        means, sds = np.nanmean(detected, axis=0), np.nanstd(detected, axis=0, ddof=1)
+        values = np.fmax(rows, 0).compress(np.sum(rows > 0, axis=0) > 2, axis=1)
+        n_detected = np.count_nonzero(values, axis=0)
+        means = values.sum(axis=0) / n_detected
+        sds = np.sqrt(np.sum(((values - means) * (values > 0)) ** 2, axis=0) / (n_detected - 1))
         varies = sds > 1e-9 * means
         return cls(means[varies], sds[varies], len(rows))
 

@@ -123,11 +123,16 @@ def _fit_tile(linear: LinearModel, data: CountData) -> CountFit:
     data = replace(data, counts=np.ascontiguousarray(data.counts))
     state, genes = _start(linear, data), np.arange(len(data.abundance))
     for _ in range(_MOST_STEPS):
-        if len(genes) == len(data.abundance):
-            state, moving = _newton_step(linear, data, state)
-        else:
+        if 4 * len(genes) < 3 * len(data.abundance):
             moved, moving = _newton_step(linear, *take_genes((data, state), genes))
             put_genes(state, genes, moved)
+        else:  # it is cheaper to move all, and to put back the few that had arrived
+            (moved, moving), arrived = (
+                _newton_step(linear, data, state),
+                np.delete(np.arange(len(data.abundance)), genes),
+            )
+            put_genes(moved, arrived, take_genes(state, arrived))
+            state, moving = moved, moving[genes]
         if not len(genes := genes[moving]):
             break
     return _working_values(linear, data, state)
@@ -136,7 +141,8 @@ def _fit_tile(linear: LinearModel, data: CountData) -> CountFit:
 def _start(linear: LinearModel, data: CountData) -> _Iterate:
     """Start from least squares on the logs."""
     weights = data.weighted(data.counts / (1 + data.trend_variance * data.counts) + 0.1)
-    fit = linear.fit(np.log(data.counts + 0.5) - data.log_sizes, weights)
+    logs = data.counts + 0.5
+    fit = linear.fit(np.subtract(np.log(logs, out=logs), data.log_sizes, out=logs), weights)
     leverage = linear.leverage(fit, weights)
     df = data.frequencies.sum(axis=0) - dot(data.frequencies, leverage)
     log_means = linear.predict(fit.coef) + data.log_sizes
@@ -185,11 +191,12 @@ def _working_values(linear: LinearModel, data: CountData, state: _Iterate) -> Co
     at_trend = np.sum(frequencies / (data.trend_variance + counting), axis=0)
     weights *= divide(at_trend, total) * LN2**2
 
-    due_to_pseudocount = state.leverage / 2 * (1 / information - state.variance)
-    pseudocount_share = linear.predict(linear.fit(due_to_pseudocount, observed).coef)
+    due_to_pseudocount = data.weighted(state.leverage * (0.5 - 0.5 * state.variance * information))  # times `observed`
+    sums = linear.weight_sums(observed), linear.value_sums(due_to_pseudocount)
+    pseudocount_share = linear.predict(solve_weighted(*sums).coef)
     in_zero_group = (pseudocount_share > _ONLY_PSEUDOCOUNT) & (data.counts == 0) & (frequencies > 0)
     noise = CountNoise(counting, state.variance, pseudocount_share, in_zero_group)
-    return CountFit(values, weights, noise, dot(in_zero_group, 1 - state.leverage))
+    return CountFit(values, weights, noise, np.sum(1 - state.leverage, axis=0, where=in_zero_group))
 
 
 def _pearson_excess(linear: LinearModel, data: CountData, fit: CountFit) -> Array:
@@ -203,7 +210,9 @@ def _pearson_excess(linear: LinearModel, data: CountData, fit: CountFit) -> Arra
 
 def _firth_scores(data: CountData, state: _Iterate) -> tuple[Array, Array]:
     """Each count gets a pseudocount of half its leverage (Firth 1993), which adds half a count to a group."""
-    return score_and_information(data.counts + state.leverage / 2, state.log_means.clip(*_LOG_MEANS), state.variance)
+    counts = 0.5 * state.leverage
+    counts += data.counts
+    return score_and_information(counts, state.log_means.clip(*_LOG_MEANS), state.variance)
 
 
 def score_and_information(counts: Array, log_means: Array, variance: Array) -> tuple[Array, Array]:
@@ -228,13 +237,18 @@ def score_and_information(counts: Array, log_means: Array, variance: Array) -> t
 
 def counting_variance(log_means: Array, variance: Array) -> Array:
     """Give what counting adds to the biological ``variance`` of a working value. It is about one over the mean."""
-    inverse_means = np.exp(-log_means)
-    both = inverse_means + variance
-    return inverse_means * both / (both + 0.5 * variance * inverse_means)
+    return _counting_variance(np.exp(-log_means), variance)
+
+
+def _counting_variance(inverse_means: Array, variance: Array) -> Array:
+    counting = inverse_means + variance
+    counting /= (1 + 0.5 * variance) * inverse_means + variance
+    counting *= inverse_means
+    return counting
 
 
 def null_weights(data: CountData) -> Array:
     """Give the weights that the working values would have if each gene had one rate in all samples."""
     rates = (dot(data.frequencies, data.counts) + 0.5) / dot(data.frequencies, np.exp(data.log_sizes))
-    counting = counting_variance(np.log(rates) + data.log_sizes, data.trend_variance)
+    counting = _counting_variance(np.exp(-data.log_sizes) / rates, data.trend_variance)
     return data.frequencies / (data.trend_variance + counting)

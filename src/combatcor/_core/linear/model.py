@@ -55,9 +55,9 @@ class LinearModel:
 
     @property
     def tile_width(self) -> int:
-        """A number of genes with weights of their own whose working arrays stay in the cache."""
+        """A number of genes with weights of their own whose arrays stay in the cache, yet keep the threads busy."""
         width = self.columns.shape[1] + 1
-        return max(TILE // max(len(self.codes), width * max(width, self.n_levels) // 8), 32 if width < 8 else 16)
+        return max(2 * TILE // max(len(self.codes), width * max(width, self.n_levels) // 8), 32 if width < 8 else 16)
 
     def matrix(self) -> Array:
         """Give the (n, B + p) design matrix itself: the levels' indicators, then the columns."""

@@ -114,9 +114,8 @@ def _robust_prior(variance: Array, df: Array, abundance: Array) -> tuple[Array, 
 
     def log_likelihood(prior_df: Array | float) -> Array:
         relative = df * variance / (prior_df * scale)
-        return (
-            df * np.log(relative) / 2 - (prior_df + df) * np.log1p(relative) / 2 - special.betaln(prior_df / 2, df / 2)
-        )
+        constant = special.gammaln((prior_df + df) / 2) - special.gammaln(prior_df / 2)
+        return df * np.log(relative) / 2 - (prior_df + df) * np.log1p(relative) / 2 + constant
 
     outlying_df = np.minimum(usual_df, _OUTLYING_DF)
     odds = np.exp(np.clip(log_likelihood(outlying_df) - log_likelihood(usual_df), -500, 500))
