@@ -50,7 +50,7 @@ def error_rates(path: Path) -> None:
 
 
 def speed(path: Path) -> None:
-    table = table_under("speed.md", "Beside other tools")
+    table = pd.concat([table_under("speed.md", heading) for heading in ("Beside other tools", "Other analyses")])
     ratios = table["Ratio"].str.replace(r"[,×]", "", regex=True).astype(float)
     figure = Figure(figsize=(9, 0.42 * len(table) + 0.8), layout="constrained")
     ax, rows = figure.subplots(), np.arange(len(table))

@@ -29,7 +29,15 @@ FENCE = re.compile(r"^```(.*)\n((?:(?!```).*\n)*)```$", re.MULTILINE)
 #: Blocks that hold no code: printed output, and Sphinx's directives.
 NOT_CODE = {"text", "{toctree}", "{eval-rst}"}
 #: These install the package or start these tests, so .ci/run has to run them.
-SETUP = {"pip install .", 'pip install ".[test]"', 'pip install -e ".[dev]"', "pytest -n auto", "bash .ci/run"}
+QUICK_TESTS = 'pytest -n auto -m "not slow"'
+SETUP = {
+    QUICK_TESTS,
+    "pip install .",
+    'pip install ".[test]"',
+    'pip install -e ".[dev]"',
+    "pytest -n auto",
+    "bash .ci/run",
+}
 OPTIONAL = ("decoupler",)
 #: What a page's examples may warn of.
 BLADDER = "A pattern that the model lacks .* goes with '(status|tissue)'"
@@ -97,6 +105,7 @@ def run_python(code, namespace, page):
     pyplot.close("all")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")
 @pytest.mark.parametrize("page", [page for page in PAGES if "```" in text_of(page)], ids=lambda page: page.name)
 def test_every_block_runs(page, provide):
@@ -112,6 +121,7 @@ def test_every_block_runs(page, provide):
             {"sh": run_shell, "snakemake": run_snakemake}[language](code)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "command",
     re.findall(r"^\|.*\| `(combatcor run .*?)` \|", text_of(DOCS / "files.md"), re.MULTILINE),

@@ -25,6 +25,7 @@ def test_the_index_gives_every_public_name_one_page():
     assert sorted("".join(tables).split()) == sorted({*PUBLIC, *cc.__all__} - set(NAMESPACES))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_example(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -14,6 +14,7 @@ from combatcor.cli import _arguments
 from helpers import DATA, close, ignoring
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("prefix", ["", "uneven_", "second_", "third_"])
 def test_a_released_program_runs_unchanged(prefix, tmp_path):
     subprocess.run([sys.executable, DATA / f"released/{prefix}program.py", "found.json"], cwd=tmp_path, check=True)

@@ -124,7 +124,10 @@ def count_fit(counts, log_sizes, frequencies, trend, design):
             y = counts + leverage / 2
             k = special.wrightomega(eta + np.log(variance) + variance * y).real
             information = k / (1 + k) * (1 / variance + (1 - k) / (2 * (1 + k) ** 3))
+            last = leverage
             leverage = 1 - np.diag(residual_projector(design * np.sqrt(frequencies * information)[:, None]))
+            if np.abs(leverage - last).max() < 1e-14:
+                break
         return y - k / variance - k / (2 * (1 + k) ** 2), information, leverage
 
     weights = frequencies * (counts / (1 + trend * counts) + 0.1)

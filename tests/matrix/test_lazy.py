@@ -100,6 +100,7 @@ def with_donors():
     return adata
 
 
+@pytest.mark.slow
 def test_on_a_distributed_cluster():
     options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     with LocalCluster(**options) as cluster, Client(cluster) as client:

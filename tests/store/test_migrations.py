@@ -12,7 +12,7 @@ from helpers import DATA, close, round_trip, run
 
 
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
-@pytest.mark.parametrize("as_zarr", [False, True])
+@pytest.mark.parametrize("as_zarr", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_saved_files_open(version, as_zarr, tmp_path):
     path = DATA / "formats" / f"version_{version}.h5ad"
     adata = ad.read_h5ad(path)

@@ -6,6 +6,8 @@ touches the AnnData. ``tl.pseudobulk_de`` does the same for each cell type.
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 from .._calls import watched
 from .._core.progress import announce
 from .._matrix.jobs import one_blas_thread
@@ -74,6 +76,10 @@ def analyse(data: Input, request: Request, model: Model | None = None) -> Result
     study = open_study(model, method, response, fit.subsample)
     findings = examine(study, data.sheet.obs, data.libraries, params)
     warn_of_findings(findings)
+
+    # What is left needs none of the count model's arrays, which in a screen take as much memory as the table does.
+    response, fit = response.without_fit(), replace(fit, estimates=())
+    study = replace(study, response=response)
 
     # 9. Report: the values without their batch effects, for plots; the table; and the record of what was done.
     announce("Adjusting values")

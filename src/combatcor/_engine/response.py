@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import partial
 from typing import Any, TypeVar
 
@@ -101,6 +101,10 @@ class Response:
     def excerpt(self, rows: Array, genes: Array) -> tuple[Array, Array | None]:
         """Load some samples and genes, with NaN for values that show no variance. Weights may be (n, 1), or None."""
         return self.logs.excerpt(rows, genes)
+
+    def without_fit(self) -> Response:
+        """Give the logs alone, so that the rest can be freed."""
+        return Response(**{field.name: getattr(self, field.name) for field in fields(Response)})
 
     def corrected(self, model: Model, options: CorrectionOptions) -> Response:
         sums = self.sums or self.logs.sums(model.design.by_batch)

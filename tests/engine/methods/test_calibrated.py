@@ -154,10 +154,10 @@ def test_a_pair_that_lies_between_the_others_does_not_take_over():
 
 @pytest.mark.parametrize("n_pairs", [3, 7])
 def test_holds_its_level_on_pairs_of_real_correlated_samples(n_pairs):
-    bladder, rng, rates = cc.datasets.bladder(), np.random.default_rng(0), []
+    bladder, rng, rates = cc.datasets.bladder()[:, :500].copy(), np.random.default_rng(0), []
     cancers = np.flatnonzero((bladder.obs["status"] == "cancer") & (bladder.obs["batch"] == "5"))
     for _ in range(200):
-        adata = bladder[rng.permutation(cancers)[: 2 * n_pairs], :500].copy()
+        adata = bladder[rng.permutation(cancers)[: 2 * n_pairs]].copy()
         adata.obs["batch"], adata.obs["status"] = np.divmod(np.arange(2 * n_pairs), 2)
         rates.append(
             np.mean(run(corrected(adata, function=cc.pp.remove_batch_effect), method="calibrated")["pvals"] < 0.05)
