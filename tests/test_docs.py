@@ -29,15 +29,8 @@ FENCE = re.compile(r"^```(.*)\n((?:(?!```).*\n)*)```$", re.MULTILINE)
 #: Blocks that hold no code: printed output, and Sphinx's directives.
 NOT_CODE = {"text", "{toctree}", "{eval-rst}"}
 #: These install the package or start these tests, so .ci/run has to run them.
-QUICK_TESTS = 'pytest -n auto -m "not slow"'
-SETUP = {
-    QUICK_TESTS,
-    "pip install .",
-    'pip install ".[test]"',
-    'pip install -e ".[dev]"',
-    "pytest -n auto",
-    "bash .ci/run",
-}
+SETUP = {"pip install .", 'pip install ".[test]"', 'pip install -e ".[dev]"', "bash .ci/run"}
+SETUP |= {"pytest -n auto", 'pytest -n auto -m "not slow"'}
 OPTIONAL = ("decoupler",)
 #: What a page's examples may warn of.
 BLADDER = "A pattern that the model lacks .* goes with '(status|tissue)'"
