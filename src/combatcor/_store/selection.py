@@ -26,6 +26,8 @@ def select_comparisons(
     kept = rows_of_comparisons(table, params, group=group, reference=reference, within=within, cell_type=cell_type)
     if genes is not None:
         kept &= _rows_of_genes(table, genes)
+    if not kept.any():  # pandas takes the type of text from its values
+        return with_text(table.iloc[:1]).iloc[:0].copy()
     rows = np.flatnonzero(kept)
     return with_text(pd.DataFrame({name: column.values[rows] for name, column in table.items()}, copy=False))
 

@@ -1,6 +1,7 @@
 """Writing an h5ad file, such that a full disk is an ordinary error."""
 
 import io
+import posixpath
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
@@ -40,14 +41,13 @@ def write_h5ad(adata: AnnData, path: Path) -> None:
     def write_part(
         write: Callable[..., None], group: Any, key: str, part: Any, *, dataset_kwargs: Mapping[str, Any], **_: Any
     ) -> None:
-        if (
-            file.fault is None and key.startswith("/uns/") and id(part) in written
-        ):  # a result's copy shares its tables, in the file too
-            group[key] = group[written[id(part)][1]]
+        place = posixpath.join(group.name, key)  # newer versions of anndata give the key within its group
+        if file.fault is None and place.startswith("/uns/") and id(part) in written:
+            group[key] = group[written[id(part)][1]]  # a result's copy shares its tables, in the file too
         elif file.fault is None and not (part is None and key == "/raw"):
             write(group, key, part, dataset_kwargs=dataset_kwargs)
-            if key.startswith("/uns/") and isinstance(part, pd.DataFrame | np.recarray):
-                written[id(part)] = part, key
+            if place.startswith("/uns/") and isinstance(part, pd.DataFrame | np.recarray):
+                written[id(part)] = part, place
         if file.fault is not None:
             raise file.fault
 
