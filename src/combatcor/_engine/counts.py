@@ -52,7 +52,7 @@ class Libraries:
 def filter_counts(
     matrix: Matrix, samples: pd.Index, names: pd.Index, layer: str | None, group_size: float, min_count: float
 ) -> Libraries:
-    check_memory(11 * 8 * matrix.shape[0] * matrix.shape[1], "The analysis of counts", _AGGREGATE)
+    _check_counts_fit(matrix)
     counts = np.asarray(dense(matrix), order="C")
     totals = check_counts(counts, samples, names, layer)
     kept = expressed(counts, group_size, min_count, _MIN_TOTAL_COUNT)
@@ -66,6 +66,17 @@ def filter_counts(
             f"{kept.sum():,} that it keeps. Leave them out with {option('mask_obs')}, or lower {option('min_count')}."
         )
     return Libraries(chosen, kept, sizes, totals, _as_floats(counts, ~kept))
+
+
+def count_expressed(matrix: Matrix, group_size: float, min_count: float) -> int:
+    """Give the number of genes that :func:`filter_counts` would keep."""
+    _check_counts_fit(matrix)
+    with np.errstate(divide="ignore", invalid="ignore"):  # what cannot be counts is refused there
+        return int(expressed(dense(matrix), group_size, min_count, _MIN_TOTAL_COUNT).sum())
+
+
+def _check_counts_fit(matrix: Matrix) -> None:
+    check_memory(11 * 8 * matrix.shape[0] * matrix.shape[1], "The analysis of counts", _AGGREGATE)
 
 
 def _as_floats(counts: Array, genes: Array) -> Array:

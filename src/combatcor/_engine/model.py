@@ -16,6 +16,7 @@ from .._design.coding import Part
 from .._design.columns import Column, combinations_of
 from .._design.design import Design
 from .._design.hypothesis import Hypothesis
+from .counts import smallest_group
 
 
 @dataclass
@@ -69,6 +70,11 @@ class Model:
     def is_slope(self) -> bool:
         """Whether some tested column is a number's alone."""
         return not all(any(level for _, level in parts) for parts in self._tested_parts())
+
+    @property
+    def smallest_group(self) -> float:
+        """The number of samples in which a gene must be expressed."""
+        return smallest_group(self.groups, self.design.matrix[:, self.tested])
 
     def dense(self, rows: slice | Array = slice(None)) -> tuple[Array, list[Array]]:
         """Give the design matrix and the contrasts with nothing absorbed, as correlated samples need them.

@@ -22,7 +22,6 @@ from .counts import (
     filter_counts,
     sized_by_controls,
     sized_by_tmm,
-    smallest_group,
     voom_values,
     with_absent_genes,
 )
@@ -50,8 +49,8 @@ def filter_genes(data: Input, model: Model, method: Method, min_count: float) ->
     """
     check_output_fits(data.matrix)
     if data.kind == "counts":
-        group_size = smallest_group(model.groups, model.design.matrix[:, model.tested])
-        libraries = filter_counts(data.matrix, model.samples, data.var.index, data.layer, group_size, min_count)
+        genes, group_size = data.var.index, model.smallest_group
+        libraries = filter_counts(data.matrix, model.samples, genes, data.layer, group_size, min_count)
         if data.controls is not None:
             allowed_by_controls(1, int(data.controls[libraries.kept].sum()), fixed=True)
             libraries = sized_by_controls(libraries, data.controls, model.samples)

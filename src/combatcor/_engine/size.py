@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from math import comb
 
 import numpy as np
 
+from .._core.arrays import Array
 from .._design.design import Design
 from .._design.formula import Term
 from .._limits import MAX_COEFFICIENTS, LimitError, check_memory
 from .._messages import option
 from .._store.results import check_table_fits
-from .counts import filter_counts
+from .counts import count_expressed
 from .inputs import Input
 from .methods import DEFAULT, Method
 from .model import Model
@@ -28,10 +29,11 @@ def check_groups_fit(terms: Sequence[Term], request: Request, method: Method) ->
     """Point a screen to the method that can take it."""
     n_levels = max((len(f.levels) for term in terms for f in term if f.name == request.groupby), default=0)
     if n_levels - 1 > MAX_COEFFICIENTS and not method.screens:
+        not_subjects = " and not as subjects" if request.subject_keys else ""
         raise LimitError(
             f"{request.groupby!r} has {n_levels:,} levels, past the limit of {MAX_COEFFICIENTS:,} for {method.title}. "
-            f"A screen needs {option('method', DEFAULT.name)}, with its replicates as {option('batch_key')} and not as "
-            f"subjects. From cells, name both the replicate and {request.groupby!r} in {option('sample_key')}."
+            f"A screen needs {option('method', DEFAULT.name)}, with its replicates as {option('batch_key')}"
+            f"{not_subjects}. From cells, name both the replicate and {request.groupby!r} in {option('sample_key')}."
         )
 
 
@@ -49,11 +51,24 @@ def check_comparisons_fit(data: Input, design: Design, request: Request) -> None
     except LimitError:
         if data.kind != "counts":
             raise
-        samples, group_size = data.sheet.obs_names, np.bincount(column.values).min()
-        kept = filter_counts(data.matrix, samples, data.var.index, data.layer, group_size, request.min_count).kept
-        check_table_fits(n_comparisons, int(kept.sum()))
+        check_table_fits(
+            n_comparisons, count_expressed(data.matrix, np.bincount(column.values).min(), request.min_count)
+        )
     size = 4 * 8 * n_comparisons * len(design.coefficients)
     check_memory(size, f"The contrasts of {n_comparisons:,} comparisons", f"Choose levels with {option('groups')}.")
+
+
+def check_cell_types_fit(data: Input, rows: Mapping[str, Array], models: Mapping[str, Model], min_count: float) -> None:
+    """The tables of all cell types are joined, so they must fit together."""
+    n_comparisons = sum(len(model.contrasts) for model in models.values())
+    try:
+        check_table_fits(n_comparisons, len(data.var))
+    except LimitError:
+        n_rows = sum(
+            len(model.contrasts) * count_expressed(data.matrix[rows[label]], model.smallest_group, min_count)
+            for label, model in models.items()
+        )
+        check_table_fits(n_comparisons, n_rows // n_comparisons)
 
 
 def check_analysis_fits(data: Input, model: Model, method: Method) -> None:

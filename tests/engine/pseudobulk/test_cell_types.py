@@ -111,11 +111,17 @@ def test_the_console_names_a_comparison_that_a_cell_type_lacks(tmp_path, capsys)
 
 
 def test_the_tables_of_all_cell_types_must_fit_together(monkeypatch):
+    """Each type's own table fits. The refusal comes before any of them is analysed, and counts only the kept genes."""
     adata = cells(4, n_genes=100)
     monkeypatch.setattr("combatcor._store.results._BYTES_PER_ROW", 10**6)
     monkeypatch.setattr(_limits, "available_memory", lambda: 5 * 10**8)
-    with refused(adata, "6 comparisons of 100 genes would need"):
-        cc.tl.pseudobulk_de(adata, "group", **KEYS)
+    with monkeypatch.context() as patch:
+        patch.delattr("combatcor._engine.pseudobulk.cell_types.analyse")
+        with refused(adata, "8 comparisons of 100 genes would need"):
+            cc.tl.pseudobulk_de(adata, "group", **KEYS)
+    adata.X[:, 50:] = 0
+    cc.tl.pseudobulk_de(adata, "group", **KEYS)
+    assert len(cc.get.de_table(adata)) == 8 * 50
 
 
 def test_the_samples_of_one_cell_type_have_a_report(tmp_path):

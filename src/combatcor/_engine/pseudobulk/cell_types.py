@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
+from typing import TypeVar
 
 import numpy as np
 
@@ -16,13 +18,15 @@ from ..._design.formula import formula_columns, rescaled_columns
 from ..._limits import available_memory
 from ..._matrix.jobs import one_blas_thread
 from ..._messages import DataError, Notice, collected_warnings, listing, merged_by_cell_type, warn
-from ..._store.results import check_table_fits
 from ..analysis import analyse
 from ..build import build_model, warn_about_levels
 from ..inputs import Input
 from ..model import Model
 from ..outputs import Result
 from ..request import Request
+from ..size import check_cell_types_fit
+
+T = TypeVar("T")
 
 ALL_CELLS = "all cells"
 #: An analysis holds about this much at most, its table aside.
@@ -70,34 +74,37 @@ def _analyse_each(
     data: Input, request: Request, rows: Mapping[str, Array], columns: dict[str, Column], min_cells: int
 ) -> tuple[dict[str, Result], dict[str, str], list[tuple[str, str]]]:
     """Give each thread whole cell types, if they are enough and fit in memory side by side; else share each one."""
-    finished: list[Result] = []
+    skipped: dict[str, str] = {}
+    warnings: dict[str, list[str]] = {label: [] for label in rows}
 
-    def analyse_one(label: str) -> tuple[Result | str, list[str]]:
+    def attempt(step: Callable[[Input], T], label: str) -> T | None:
+        """Take a step for one cell type. If its data do not allow that, note the reason."""
         with collected_warnings() as messages:
             try:
                 if not len(rows[label]):
                     raise DataError(f"No sample has {min_cells} cells of this type, so there are no replicates.")
-                part = data if len(rows[label]) == len(data.rows) else data.take(rows[label])
-                result = analyse(part, request, _model_of(part, request, columns, min_cells))
+                outcome = step(data if len(rows[label]) == len(data.rows) else data.take(rows[label]))
             except DataError as error:
-                return str(error), []
-        finished.append(result)
-        _check_joined_table_fits(finished[:])
-        return result, messages
+                skipped[label] = str(error)
+                return None
+        warnings[label] += messages
+        return outcome
+
+    def analyse_one(label: str) -> Result | None:
+        return attempt(partial(analyse, request=request, model=models[label]), label)
+
+    build = partial(_model_of, request=request, whole=columns, min_cells=min_cells)
+    models = {label: model for label in counted(rows, "Models") if (model := attempt(build, label))}
+    check_cell_types_fit(data, rows, models, request.min_count)
 
     largest = _BYTES_PER_COUNT * max(map(len, rows.values()), default=0) * len(data.var)
-    if len(rows) >= 2 * n_threads() and n_threads() * largest < available_memory() / 2:
-        outcomes = dict(zip(rows, thread_map(analyse_one, list(rows), "Cell types"), strict=True))
+    if len(models) >= 2 * n_threads() and n_threads() * largest < available_memory() / 2:
+        outcomes = thread_map(analyse_one, list(models), "Cell types")
     else:
-        outcomes = {label: analyse_one(label) for label in counted(rows, "Cell types")}
-    results = {label: outcome for label, (outcome, _) in outcomes.items() if isinstance(outcome, Result)}
-    skipped = {label: outcome for label, (outcome, _) in outcomes.items() if isinstance(outcome, str)}
-    return results, skipped, [(label, message) for label, (_, messages) in outcomes.items() for message in messages]
-
-
-def _check_joined_table_fits(results: Sequence[Result]) -> None:
-    n_comparisons = sum(len(result.record.hypothesis.comparisons) for result in results)
-    check_table_fits(n_comparisons, sum(len(result.table) for result in results) // n_comparisons)
+        outcomes = [analyse_one(label) for label in counted(models, "Cell types")]
+    results = {label: result for label, result in zip(models, outcomes, strict=True) if result}
+    reasons = {label: skipped[label] for label in rows if label in skipped}
+    return results, reasons, [(label, message) for label in results for message in warnings[label]]
 
 
 def _warn_of_absent_levels(data: Input, request: Request, results: Mapping[str, Result], min_cells: int) -> None:
