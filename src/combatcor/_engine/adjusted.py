@@ -31,8 +31,19 @@ def batch_adjustment(response: Response) -> Adjustment:
     return replace(expanded, shift=np.where(combat.genes, expanded.shift, linear.shift))
 
 
-def adjusted_values(data: Input, model: Model, method: Method, response: Response, adjustment: Adjustment) -> Matrix:
+def adjusted_values(data: Input, model: Model, method: Method, response: Response, adjustment: Adjustment) -> Values:
     """Give the input's samples and all its genes, on the scale of the adjusted layer."""
+    replicates = response.logs.replicates
+    if replicates is not None:  # only logs have them, and for those the whole adjustment is affine
+        sets = model.design.first_columns(len(adjustment.coef)).take(replicates.examples)
+        means = adjusted_matrix(replicates.means, sets, adjustment) * data.log2_factor
+        squares = replicates.squares * (adjustment.scale[sets.codes] * data.log2_factor) ** 2
+        replicates = replace(replicates, means=means, squares=squares)
+    matrix = _adjusted_matrix(data, model, method, response, adjustment)
+    return Values(matrix, data.var.index, data.tested_genes, replicates=replicates)
+
+
+def _adjusted_matrix(data: Input, model: Model, method: Method, response: Response, adjustment: Adjustment) -> Matrix:
     adjusted, libraries = _apply(adjustment, response.logs.matrix, model.design), data.libraries
     if libraries is None or response.library_sizes is None or libraries.kept.all():
         return shown_scale(adjusted, data.kind, data.log2_factor)

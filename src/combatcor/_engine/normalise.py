@@ -70,7 +70,7 @@ def normalise(data: Input, model: Model, method: Method, start: Response | None 
     by_mode, names = method.models_counts or start is not None, data.var.index[data.tested_genes]
     if (libraries := data.libraries) is None:
         logs = start.logs.matrix if start else to_logs(data.matrix, data.kind, model.samples, names, data.layer)
-        values = Values.of(logs, names, data.weights)
+        values = Values.of(logs, names, data.weights).with_replicates(model.design.by_batch)
         response = log_response(model, values, values.sums(model.design.by_batch) if method.correction else None)
         return _level_intensities(model, response, data.controls) if by_mode and data.kind == "intensity" else response
 

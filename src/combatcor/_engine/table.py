@@ -7,10 +7,9 @@ import pandas as pd
 
 from .._core.arrays import Array
 from .._core.linear.model import LinearModel
-from .._core.tiles import scatter, take_genes
+from .._core.tiles import scatter
 from .._design.hypothesis import Combination, members
-from .._matrix.access import Matrix
-from .._matrix.passes import read_moments
+from .._matrix.values import Values
 from .._store.results import LAST_COLUMNS, as_categories
 from .methods import Fit
 from .model import Model
@@ -64,10 +63,10 @@ def result_table(
     return pd.DataFrame(columns, copy=False)
 
 
-def side_means(model: Model, values: Matrix, names: pd.Index, genes: Array) -> Array:
+def side_means(model: Model, values: Values) -> Array:
     """Give the masked genes' (2, comparisons, G) means: the groups', then the references'. NaN without two sides."""
     sides = [(c.group_combinations, c.reference_combinations) for c in model.hypothesis.comparisons]
-    means, codes = np.full((2, len(sides), int(genes.sum())), np.nan), np.full(len(model.samples), -1)
+    means, codes = np.full((2, len(sides), int(values.genes.sum())), np.nan), np.full(len(model.samples), -1)
     code_of: dict[Combination, int] = {}
     for combination in dict.fromkeys(combination for pair in sides for side in pair for combination in side):
         if (samples := members(model.design, combination)).any():
@@ -76,7 +75,7 @@ def side_means(model: Model, values: Matrix, names: pd.Index, genes: Array) -> A
         return means
     codes[codes < 0] = len(code_of)
     linear = LinearModel.of(codes, int(codes.max()) + 1, np.empty((len(codes), 0)))
-    sums = take_genes(read_moments(values, linear, genes, names), genes)
+    sums = values.sums(linear)
     by_combination = np.where(sums.count > 0, sums.y_mean, np.nan)
     for i, pair in enumerate(sides):
         for j, side in enumerate(pair):

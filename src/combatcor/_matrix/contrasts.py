@@ -90,10 +90,15 @@ def read_contrasts(
     The others get NaN. ``complete`` flags the genes that have no missing value.
     """
     statistics, columns = [ContrastStatistics.blank(len(genes)) for _ in contrasts], np.flatnonzero(values.genes)
+    weights, replicates = values.sample_weights(scale), values.replicates
 
     def fit_genes(positions: Array, *, shared: bool) -> None:
+        if shared and replicates is not None and replicates.agree_in(linear, weights):
+            parts = take_genes(replicates, columns[positions]).compare(linear, weights, contrasts, joint=joint)
+            put_genes(statistics, positions, parts)
+            return
         mask = np.bincount(columns[positions], minlength=len(values.names)) > 0
-        job = _Pass(linear, mask, values.sample_weights(scale), values.applied, shared)
+        job = _Pass(linear, mask, weights, values.applied, shared)
         weight_sums, value_sums = run_job(job, *values.matrices)
         if not shared:
             totals = np.broadcast_to(weight_sums.by_level[:, 0].sum(axis=0), len(positions))

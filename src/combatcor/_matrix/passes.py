@@ -16,6 +16,7 @@ from .._core.linear.equations import CrossProducts
 from .._core.linear.gls import dense_products
 from .._core.linear.model import LinearModel
 from .._core.linear.moments import Moments, complete_moments, genewise_moments, merge_moments
+from .._core.linear.replicates import Replicates
 from .._core.tiles import TILE, slices, take_genes
 from .._limits import check_memory
 from .._messages import either, listing, option
@@ -75,17 +76,35 @@ class _Sums(Job[Moments]):
 
 
 def read_moments(
-    matrix: Matrix, linear: LinearModel, genes: Array, names: Any, weights: Array | None = None
+    matrix: Matrix,
+    linear: LinearModel,
+    genes: Array,
+    names: Any,
+    weights: Array | None = None,
+    replicates: Replicates | None = None,
 ) -> Moments:
-    """Sum every gene, under (n,) weights. Those in the mask are summed around their NaN, and must not be infinite."""
+    """Sum every gene, under (n,) weights. Those in the mask are summed around their NaN, and must not be infinite.
+
+    The sums of the matrix's ``replicates`` may spare a pass.
+    """
     _check_sums_fit(linear, matrix.shape[1], genewise=False)
-    sums = run_job(_Sums(linear, weights), matrix)
+    if replicates is not None and weights is None and replicates.agree_in(linear):
+        sums = replicates.moments(linear)
+    else:
+        sums = run_job(_Sums(linear, weights), matrix)
     gappy = genes & ~sums.finite
     if gappy.any():
         _check_sums_fit(linear, matrix.shape[1], genewise=True)
         sums = sums.put(gappy, run_job(_Sums(linear, weights, gappy), matrix))
         refuse_infinite(genes & ~sums.finite, names)
     return sums.blank(~sums.finite)
+
+
+def read_replicates(matrix: Matrix, codes: Array) -> Replicates:
+    """Sum the samples that have the same code."""
+    sets = LinearModel.of(codes, int(codes.max()) + 1, np.empty((len(codes), 0)))
+    sums = run_job(_Sums(sets, None), matrix)
+    return Replicates.of(codes, sums.blank(~sums.finite))
 
 
 def read_weighted_moments(matrix: Matrix, weights: Matrix, linear: LinearModel, genes: Array, names: Any) -> Moments:

@@ -13,6 +13,7 @@ from .._core.arrays import Array
 from .._core.correction.adjustment import Adjustment
 from .._core.linear.model import LinearModel, zero_missing
 from .._core.linear.moments import Moments
+from .._core.linear.replicates import Replicates, find_replicates
 from .._core.tiles import NOT_BY_GENE, join_genes, map_genes, n_threads, take_genes
 from . import passes
 from .access import Matrix, load
@@ -45,10 +46,18 @@ class Values:
     genes: Array  # a mask
     weights: Matrix | None = None  # (n,), or like the matrix
     applied: AppliedCorrection | None = None
+    replicates: Replicates | None = None  # of all the matrix's genes
 
     @classmethod
     def of(cls, matrix: Matrix, names: pd.Index, weights: Matrix | None = None) -> Values:
         return cls(matrix, names, np.ones(len(names), dtype=bool), weights)
+
+    def with_replicates(self, linear: LinearModel) -> Values:
+        """Where a pass over the matrix is slow, and the design has few different rows, read the sums of each."""
+        if isinstance(self.matrix, np.ndarray):
+            return self
+        codes = find_replicates(linear, most=min(len(linear.codes) // 2, SUMS_AT_ONCE // 4 // len(self.names)))
+        return self if codes is None else replace(self, replicates=passes.read_replicates(self.matrix, codes))
 
     @property
     def per_value_weights(self) -> bool:
@@ -101,7 +110,8 @@ class Values:
             return self.restored(
                 passes.read_weighted_moments(self.matrix, self.weights, linear, self.genes, self.names)
             )
-        sums = passes.read_moments(self.matrix, linear, self.genes, self.names, self.weights if weighted else None)
+        weights = self.weights if weighted else None
+        sums = passes.read_moments(self.matrix, linear, self.genes, self.names, weights, self.replicates)
         return self.restored(take_genes(sums, self.genes))
 
     def restored(self, sums: Moments) -> Moments:

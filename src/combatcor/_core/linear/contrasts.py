@@ -96,7 +96,7 @@ def compare_counts(
             effect = dot(combination, contrast.effect)  # which is its unscaled variance too
             covariance = np.einsum("qig,qg->ig", contrast.coef_covariance, combination)
             influence, shares = influences(linear, covariance, effect, weights)
-            sums = terms.sums(linear, _variance_shares(linear, contrast, weights))
+            sums = terms.sums(linear, variance_shares(linear, contrast, weights))
         else:
             effect = contrast.effect[0]
             influence, shares = influences(linear, contrast.coef_covariance[0], contrast.unscaled[0, 0], weights)
@@ -122,7 +122,7 @@ def sum_residuals(
     residuals = linear.residuals(fit, values, weights)
     squares = residuals.squares
     terms = SandwichTerms.of(residuals, squares)
-    sums = [terms.sums(linear, _variance_shares(linear, fit.contrast(rows), weights)) for rows in contrasts]
+    sums = [terms.sums(linear, variance_shares(linear, fit.contrast(rows), weights)) for rows in contrasts]
     return residual_sums(values, residuals, squares), sums
 
 
@@ -146,7 +146,7 @@ def residual_sums(values: Array, residuals: Residuals, squares: Array) -> Residu
     return ResidualSums(dot(residuals.weights * values, values), squares.sum(axis=0), residuals.df.sum(axis=0))
 
 
-def _variance_shares(linear: LinearModel, contrast: Contrast, weights: Array) -> Array:
+def variance_shares(linear: LinearModel, contrast: Contrast, weights: Array) -> Array:
     """Give each sample's (n, g) share of a contrast's variance. For several rows, it is their mean once whitened."""
     covariance = linear.predict(contrast.coef_covariance)  # of the effect with each fitted value
     if len(covariance) == 1:
