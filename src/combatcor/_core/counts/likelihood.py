@@ -67,19 +67,21 @@ def effective_counts(
     variance.
     """
     counting = noise.counting_variance
-    shares = shares * counting
-    shares /= counting + noise.biological_variance
+    of_counting = counting + noise.biological_variance
+    np.divide(counting, of_counting, out=of_counting)
+    of_counting *= shares
+    spread = influence * counting
+    variances = influence * spread
+    thirds, of_pseudocounts = np.abs(spread, out=spread), variances * noise.pseudocount_share
+    thirds *= variances
 
-    def side_sums(size: Array) -> list[Array]:
-        """``size`` is that of the influence on one side, and zero on the other."""
-        spread = size * counting
-        variances = size * spread
-        second, third = variances.sum(axis=0) + others.variance / 2, dot(variances, spread) + others.third / 2
-        of_pseudocounts = dot(variances, noise.pseudocount_share) + others.of_pseudocounts / 2
-        return [second / LN2**2, third / LN2**3, of_pseudocounts / second, dot(size > 0, shares) + others.share / 2]
+    def side_sums(is_on_side: Array) -> list[Array]:
+        side = is_on_side.astype(np.float64)
+        second, third = dot(side, variances) + others.variance / 2, dot(side, thirds) + others.third / 2
+        pseudocounts = dot(side, of_pseudocounts) + others.of_pseudocounts / 2
+        return [second / LN2**2, third / LN2**3, pseudocounts / second, dot(side, of_counting) + others.share / 2]
 
-    positive = np.maximum(influence, 0)
-    second, third, pseudocount_share, side_shares = np.stack([side_sums(positive), side_sums(positive - influence)], 1)
+    second, third, pseudocount_share, side_shares = np.stack([side_sums(influence > 0), side_sums(influence < 0)], 1)
     scales = second**2 / third
     fitted = scales**2 / second
     up, down = scales * (np.log(fitted) - pseudocount_share)

@@ -139,13 +139,15 @@ def _fit_tile(linear: LinearModel, data: CountData) -> CountFit:
 
 
 def _start(linear: LinearModel, data: CountData) -> _Iterate:
-    """Start from least squares on the logs."""
-    weights = data.weighted(data.counts / (1 + data.trend_variance * data.counts) + 0.1)
-    logs = data.counts + 0.5
-    fit = linear.fit(np.subtract(np.log(logs, out=logs), data.log_sizes, out=logs), weights)
+    """Start from least squares on the logs. They need not be exact, and in single precision are three times as quick."""
+    weights = data.trend_variance * data.counts
+    weights += 1
+    weights = data.weighted(np.add(np.divide(data.counts, weights, out=weights), 0.1, out=weights))
+    fit = linear.fit(np.log(np.add(data.counts, 0.5, dtype=np.float32)) - data.log_sizes, weights)
     leverage = linear.leverage(fit, weights)
     df = data.frequencies.sum(axis=0) - dot(data.frequencies, leverage)
-    log_means = linear.predict(fit.coef) + data.log_sizes
+    log_means = linear.predict(fit.coef)
+    log_means += data.log_sizes
     return _Iterate(log_means, data.trend_variance.copy(), leverage, df**2 / (df**2 + _TREND_DF**2))
 
 
@@ -186,12 +188,14 @@ def _working_values(linear: LinearModel, data: CountData, state: _Iterate) -> Co
     values *= divide(total, observed.sum(axis=0)) ** state.gene_share
     values += log_means
     values -= data.log_sizes
-    values /= np.where(frequencies > 0, LN2, np.inf)
+    values *= (frequencies > 0) / LN2
     # At the trend's total weight, the moderation can still see how far a gene's variance lies from the trend.
-    at_trend = np.sum(frequencies / (data.trend_variance + counting), axis=0)
+    at_trend = np.divide(frequencies, np.add(data.trend_variance, counting, out=variances), out=variances).sum(axis=0)
     weights *= divide(at_trend, total) * LN2**2
 
-    due_to_pseudocount = data.weighted(state.leverage * (0.5 - 0.5 * state.variance * information))  # times `observed`
+    due_to_pseudocount = np.multiply(-0.5 * state.variance, information, out=score)  # times `observed`
+    due_to_pseudocount += 0.5
+    due_to_pseudocount *= data.weighted(state.leverage)
     sums = linear.weight_sums(observed), linear.value_sums(due_to_pseudocount)
     pseudocount_share = linear.predict(solve_weighted(*sums).coef)
     in_zero_group = (pseudocount_share > _ONLY_PSEUDOCOUNT) & (data.counts == 0) & (frequencies > 0)
@@ -204,7 +208,10 @@ def _pearson_excess(linear: LinearModel, data: CountData, fit: CountFit) -> Arra
     values, frequencies = fit.values * LN2, data.frequencies * (fit.weights > 0)
     residuals = linear.residuals(linear.fit(values, fit.weights), values, fit.weights)
     squares, df = frequencies * residuals.values**2, dot(frequencies, residuals.df)
-    logs = np.log([(squares / (variance + fit.noise.counting_variance)).sum(axis=0) + 1e-3 for variance in _VARIANCES])
+    sums, terms = np.empty((len(_VARIANCES), len(df))), np.empty_like(squares)
+    for variance, row in zip(_VARIANCES, sums, strict=True):
+        np.divide(squares, np.add(variance, fit.noise.counting_variance, out=terms), out=terms).sum(axis=0, out=row)
+    logs = np.log(sums + 1e-3)
     return (logs - special.digamma(np.maximum(df - fit.zero_group_df, 1) / 2) - np.log(2)) * (df > 1e-6)
 
 
@@ -222,17 +229,18 @@ def score_and_information(counts: Array, log_means: Array, variance: Array) -> t
     x += log_means
     x += np.log(variance)
     k = wright_omega(x)
-    inverse = np.reciprocal(np.add(1, k, out=x), out=x)
-    poisson_means, skew = k / variance, k * inverse
+    inverse = np.divide(1, np.add(1, k, out=x), out=x)
+    skew = k * inverse
+    information = inverse - 0.5  # k / (1 + k) × (1 / variance + (1 − k) / (1 + k)³ / 2)
+    information *= inverse
+    information *= inverse
+    information += 1 / variance
+    information *= skew
     skew *= inverse
     skew *= 0.5
-    information = np.subtract(1, k, out=k)  # (poisson_means + skew × (1 − k) / (1 + k)) / (1 + k)
-    information *= skew
-    information *= inverse
-    information += poisson_means
-    information *= inverse
+    poisson_means = np.multiply(k, 1 / variance, out=k)
     poisson_means += skew
-    return np.subtract(counts, poisson_means, out=skew), information
+    return np.subtract(counts, poisson_means, out=k), information
 
 
 def counting_variance(log_means: Array, variance: Array) -> Array:
@@ -241,8 +249,9 @@ def counting_variance(log_means: Array, variance: Array) -> Array:
 
 
 def _counting_variance(inverse_means: Array, variance: Array) -> Array:
-    counting = inverse_means + variance
-    counting /= (1 + 0.5 * variance) * inverse_means + variance
+    counting, divisor = inverse_means + variance, (1 + 0.5 * variance) * inverse_means
+    divisor += variance
+    counting /= divisor
     counting *= inverse_means
     return counting
 
@@ -250,5 +259,6 @@ def _counting_variance(inverse_means: Array, variance: Array) -> Array:
 def null_weights(data: CountData) -> Array:
     """Give the weights that the working values would have if each gene had one rate in all samples."""
     rates = (dot(data.frequencies, data.counts) + 0.5) / dot(data.frequencies, np.exp(data.log_sizes))
-    counting = _counting_variance(np.exp(-data.log_sizes) / rates, data.trend_variance)
-    return data.frequencies / (data.trend_variance + counting)
+    variances = _counting_variance(np.exp(-data.log_sizes) / rates, data.trend_variance)
+    variances += data.trend_variance
+    return np.divide(data.frequencies, variances, out=variances)

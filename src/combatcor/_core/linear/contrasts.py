@@ -74,8 +74,12 @@ class SandwichTerms:
     @classmethod
     def of(cls, residuals: Residuals, squares: Array, noise: CountNoise | None = None) -> SandwichTerms:
         df = residuals.df  # a group of zeros shows no variance
-        a = leverage_adjusted(np.ones(1), df if noise is None else df * ~noise.in_zero_group)
-        return cls(a * squares, a * df, a * a * (2 * df - 1), a * residuals.weights)
+        a = leverage_adjusted(np.ones(1), df * ~noise.in_zero_group if noise and noise.in_zero_group.any() else df)
+        shares = a * df
+        diagonal = shares - a  # a²(2 df − 1)
+        diagonal += shares
+        diagonal *= a
+        return cls(a * squares, shares, diagonal, a * residuals.weights)
 
     def sums(self, linear: LinearModel, shares: Array) -> SandwichSums:
         squares, diagonal = dot(shares, self.squares), dot(shares * shares, self.diagonal)

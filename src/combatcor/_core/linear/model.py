@@ -87,11 +87,13 @@ class LinearModel:
             variance = self._terms_by_level.T @ by_level
             for column, row in zip(self.columns.T, fit.unscaled, strict=True):
                 variance += np.dot(self.columns * column[:, None], row)
-        return variance * weights
+        variance *= weights
+        return variance
 
     def residuals(self, fit: LinearFit, values: Array, weights: Array) -> Residuals:
-        df = np.where(weights > 0, 1 - self.leverage(fit, weights), 0)
-        return Residuals(values - self.predict(fit.coef), weights, df)
+        leverage, fitted = self.leverage(fit, weights), self.predict(fit.coef)
+        df = np.subtract(weights > 0, leverage, out=leverage)
+        return Residuals(np.subtract(values, fitted, out=fitted), weights, df)
 
     def weight_sums(self, weights: Array) -> WeightSums:
         n_columns, n_designs = self.columns.shape[1], weights.shape[1]
