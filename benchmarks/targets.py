@@ -149,8 +149,10 @@ def files(n_runs, size):
         write_csv(Path(), n_samples, size(20_000))
         if n_samples == 24:
             run(ours)  # Python compiles the modules
-        work = f"CSV files to results.tsv and an h5ad, whole process, {n_samples} × {size(20_000):,}"
-        yield faster(work, "an R script", *in_turns([ours, r_script(R_FILES)], n_runs), floor, goal)
+        *routes, theirs = in_turns([ours, [*ours, "--no-h5ad"], r_script(R_FILES)], n_runs)
+        for output, route in zip(("results.tsv and an h5ad", "results.tsv alone, as in R"), routes, strict=True):
+            work = f"CSV files to {output}, whole process, {n_samples} × {size(20_000):,}"
+            yield faster(work, "an R script", route, theirs, floor, goal)
 
 
 def dask(n_runs, size):

@@ -143,6 +143,7 @@ def _screen(folder):
     var = pd.DataFrame(index=[f"gene{i}" for i in range(N_GENES)])
     ad.AnnData(rng.poisson(means), obs=obs, var=var).write_h5ad(folder / "screen.h5ad")
     obs = obs.rename(columns={"plate": "replicate"}).loc[obs.index.repeat(10)].reset_index(drop=True).rename(index=str)
+    obs["guide"] = np.repeat([f"guide{i}" for i in range(32)] * 3, 10)
     ad.AnnData(rng.poisson(means.repeat(10, axis=0) / 10), obs=obs, var=var).write_h5ad(folder / "perturbed_cells.h5ad")
 
 

@@ -169,7 +169,7 @@ def kernel(monkeypatch, *, attended):
 def test_a_notebook_has_a_line_that_is_emptied_at_the_end(monkeypatch):
     contents = kernel(monkeypatch, attended=True)
     watched("Working")(wait_for)("Working", lambda: str(contents))
-    assert (contents[0], contents[-1]) == ({"text/plain": "[00:00] Working"}, {})
+    assert (contents[0], contents[-1]) == ({"text/plain": "[00:00] Working"}, {"text/plain": ""})
 
 
 def test_a_notebook_that_is_run_as_a_batch_gets_no_bar(monkeypatch):

@@ -64,7 +64,7 @@ class Notebook:
 
     def clear(self) -> None:
         if self.output is not None:
-            self.output.update({}, raw=True)
+            self.show("")
 
 
 def find_screen() -> Terminal | Notebook | None:

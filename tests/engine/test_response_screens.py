@@ -120,6 +120,37 @@ def test_more_perturbations_than_a_model_may_have_coefficients():
     assert found.loc[("g002", "1"), "ci_low"] > 2
     with refused(adata, "1,006 levels, past the limit of 1,000 for the mixed model. A screen needs"):
         cc.tl.de(adata, "group", subject_key="batch")
+    with refused(adata, "for the one-step linear model. A screen needs .* as `batch_key`. From cells"):
+        cc.tl.de(adata, "group", method="one_step")
+    with refused(adata, "A diagnosis of 1,005 coefficients on 20,000 simulated genes would take .* Lower `n_genes`"):
+        cc.tl.diagnose(adata)
+
+
+def test_a_batch_without_controls_is_blamed_on_its_own_groups():
+    adata = screen(20, batches=lambda groups: np.isin(groups, [7, 8]).astype(int))
+    with refused(adata, "'g007', 'g008' are confounded with 'batch'"):
+        cc.tl.de(adata, "group", batch_key="batch")
+    adata = screen(20, batches=lambda groups: (groups == 0).astype(int))
+    with refused(adata, "'g000' is confounded with 'batch'"):
+        cc.tl.de(adata, "group", batch_key="batch")
+
+
+def test_a_screen_with_one_control_has_no_replicates():
+    with refused(adata := screen(20, sizes=[1], n_controls=1), "no replicates.*the control needs several samples"):
+        cc.tl.de(adata, "group")
+
+
+def test_from_cells_the_groups_that_lack_samples_are_named():
+    wells = screen(20, sizes=[3])
+    wells.obs["well"] = wells.obs_names
+    n_cells = np.where(wells.obs["group"] == "g019", 1, 2)
+    rows = np.arange(wells.n_obs).repeat(n_cells)
+    cells = ad.AnnData(wells.X[rows], wells.obs.iloc[rows].reset_index(drop=True).rename(index=str))
+    with pytest.warns(cc.AnalysisWarning, match="'g019' of 'group' cannot be compared: no sample with 2 cells"):
+        cc.tl.pseudobulk_de(cells, "group", sample_key="well", min_cells=2)
+    cells.obs["well"] = cells.obs["well"].mask(cells.obs["group"] == "g020", "one")
+    with refused(cells, "no replicates.* are {'g020': 1, 'g000': 7"):
+        cc.tl.pseudobulk_de(cells, "group", reference="g020", sample_key="well", min_cells=2)
 
 
 def test_without_replicates_the_controls_give_the_variance():

@@ -203,3 +203,15 @@ def test_a_long_legend_keeps_clear_of_the_colour_bar():
     box = ax.get_legend().get_window_extent()
     assert not box.overlaps(ax.child_axes[1].get_tightbbox())
     assert ax.figure.bbox.count_contains(box.corners()) == 4
+
+
+def test_a_failed_library_shows_among_many_samples():
+    adata = cc.datasets.simulate([[60, 70]], n_genes=100)
+    adata.X = np.random.default_rng(0).poisson(200, adata.shape)
+    adata.X[7] = adata.X[7] // 20
+    with ignoring(".*"):
+        cc.tl.de(adata, "group", min_count=1)
+    depth = cc.pl.samples(adata)[0]
+    heights = depth.collections[0].get_offsets()[:, 1]
+    assert sorted(heights) == sorted(adata.X.sum(axis=1))
+    assert depth.get_ylim()[0] <= 0

@@ -93,7 +93,12 @@ def check_factor(column: Column, *, screened: bool = False) -> None:
             f"obs[{column.name!r}] has only one level, {column.levels[0]!r}, so it has no effect to estimate. "
             "Leave it out, or include samples of another level."
         )
-    if not screened or len(column.levels) > min(limits.MAX_BATCHES, len(column.values) - 1):
+    if screened and len(column.levels) == len(column.values) > 10:
+        raise ValueError(
+            f"obs[{column.name!r}] has {len(column.levels):,} levels for as many samples, so there are no replicates. "
+            "If it identifies samples, name the groups instead. In a screen, the control needs several samples."
+        )
+    if not screened or len(column.levels) > limits.MAX_BATCHES:
         limits.check_levels(column.name, len(column.levels), len(column.values))
 
 

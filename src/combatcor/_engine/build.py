@@ -138,9 +138,13 @@ def _cause(design: Design, fit: MomentFit, comparison: Comparison, request: Requ
         if request.spline is not None:
             return f"a curve needs {request.spline + 1} values of {request.groupby!r}, spread over the whole range"
         return "a combination of the levels has no samples"
-    levels = [coefficient.level for coefficient in involved if coefficient.column == request.groupby]
-    level = levels[0] if len(levels) == 1 else comparison.reference
-    return f"{level if levels and levels[0] else comparison.group!r} is confounded with {listing(partners)}"
+    levels = list(dict.fromkeys(c.level for c in involved if c.column == request.groupby and c.level))
+    if not levels:
+        return f"{comparison.group!r} is confounded with {listing(partners)}"
+    # The partners set these levels apart from all the others. The smaller side is the one to leave out.
+    others = [level for level in design.sources[str(request.groupby)].levels if level not in levels]
+    apart = others if 0 < len(others) < len(levels) else levels
+    return f"{listing(apart)} {'is' if len(apart) == 1 else 'are'} confounded with {listing(partners)}"
 
 
 def _without_aliased(design: Design, kept: Array, hypothesis: Hypothesis) -> tuple[Design, Hypothesis]:

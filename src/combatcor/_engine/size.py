@@ -93,6 +93,14 @@ def check_analysis_fits(data: Input, model: Model, method: Method) -> None:
     _check_work(n_genes * float(of_columns + of_joint_test), f"{what}, for {n_genes:,} genes,", advice)
 
 
+def check_diagnosis_fits(model: Model, n_genes: int) -> None:
+    """A diagnosis runs the published methods too, which fit counts with a column for every group."""
+    n_columns = len(model.design.coefficients)
+    what = f"A diagnosis of {n_columns:,} coefficients on {n_genes:,} simulated genes"
+    advice = "Lower `n_genes`, or diagnose a test of fewer groups, chosen with `mask_obs`."
+    _check_work(_FITS * float(n_genes) * n_columns**2 * (len(model.samples) + n_columns), what, advice)
+
+
 def _check_subjects(model: Model, n_subjects: int, n_genes: int) -> None:
     """With subjects, each comparison rests on every sample and every tested column."""
     n_rows, n_tested = sum(map(len, model.contrasts)), int(model.tested_terms.sum())

@@ -7,10 +7,13 @@ import numpy as np
 from anndata import AnnData
 
 from ._style import GUIDE, colors, finish, legend, panels, swatches, text
-from ._view import MOST_SHOWN, QUALITY, open_view
+from ._view import QUALITY, open_view
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+#: Among more bars, a short one is hidden by its neighbours. Points show it.
+_MOST_BARS = 99
 
 
 def samples(
@@ -54,10 +57,11 @@ def samples(
     named = len(order) <= 30
     for panel, (name, values) in zip(axes, quality.items(), strict=True):
         heights, shades = values[order], [palette[code] for code in view.groups.values[order]]
-        if len(order) <= MOST_SHOWN:
-            panel.bar(range(len(order)), np.nan_to_num(heights), 0.8 if len(order) < 100 else 1, color=shades)
-        else:  # thousands of bars take a minute to draw, and are no wider than lines
-            panel.vlines(range(len(order)), 0, np.nan_to_num(heights), colors=shades, linewidth=0.5)
+        if len(order) <= _MOST_BARS:
+            panel.bar(range(len(order)), np.nan_to_num(heights), color=shades)
+        else:
+            panel.scatter(range(len(order)), heights, s=6, c=shades, linewidths=0)
+            panel.update_datalim([(0, 0)])
         panel.axhline(np.nanmedian(values), **GUIDE)
         panel.set_xticks(range(len(order) * named), map(text, names[: len(order) * named]), rotation=90, size="x-small")
         panel.set(title=QUALITY[name], xlabel=text(", ".join(filter(None, ["samples", view.stored.record.cell_type]))))

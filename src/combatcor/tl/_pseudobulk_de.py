@@ -10,14 +10,14 @@ from anndata import AnnData
 from numpy.typing import ArrayLike
 
 from .._calls import watched
-from .._design.columns import factorize, read_mask, series
+from .._design.columns import factorize, read_column, read_mask, series
 from .._design.formula import as_names, formula_columns
 from .._engine.call import call_entry
 from .._engine.inputs import read_controls, read_sums
 from .._engine.outputs import de_entry
 from .._engine.pseudobulk.across_types import absent_types, compared_column, with_sample_as_subject
 from .._engine.pseudobulk.aggregation import aggregate
-from .._engine.pseudobulk.cell_types import analyse_cell_types
+from .._engine.pseudobulk.cell_types import analyse_cell_types, warn_of_lost_levels
 from .._engine.request import Request
 from .._matrix.access import check_adata, get_matrix, source_of
 from .._messages import collected_warnings
@@ -136,6 +136,9 @@ def pseudobulk_de(
             request = with_sample_as_subject(sums, request, sample_keys)
             absent = absent_types(sums, compared, labels, min_cells)
         data = replace(read_sums(sums, request, gene_symbols), controls=read_controls(adata, sums.var, controls))
+        if groupby is not None and groupby != compared and groupby in adata.obs:
+            levels = factorize(series(adata, groupby)[chosen])[1]
+            warn_of_lost_levels(levels, read_column(data.sheet, groupby), min_cells)
         results, skipped, warnings = analyse_cell_types(data, request, split_by, labels, min_cells)
 
     if split_by is None:  # one study has all the samples, which are too many to copy in a screen

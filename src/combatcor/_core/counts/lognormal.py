@@ -139,7 +139,7 @@ def _fit_tile(linear: LinearModel, data: CountData) -> CountFit:
 
 
 def _start(linear: LinearModel, data: CountData) -> _Iterate:
-    """Start from least squares on the logs. They need not be exact, and in single precision are three times as quick."""
+    """Start from least squares on the logs. A start need not be exact, so those are in quick single precision."""
     weights = data.trend_variance * data.counts
     weights += 1
     weights = data.weighted(np.add(np.divide(data.counts, weights, out=weights), 0.1, out=weights))

@@ -27,6 +27,7 @@ from ..methods import DEFAULT, Method
 from ..model import Model
 from ..reopen import reopen_model, reopen_response
 from ..response import Response
+from ..size import check_diagnosis_fits
 from .advice import papers_advice, recommend
 from .simulation import error_rates, simulate
 
@@ -92,6 +93,8 @@ def _inflation(model: Model) -> Array:
 @watched("Diagnosing")
 def diagnose_stored(stored: StoredStudy, n_genes: int, rng: Any) -> dict[str, Any]:
     (model, method), rho = reopen_model(stored.record), float(np.nan_to_num(stored.record.params.get("rho") or 0))
+    if stored.params["values"] == "counts":
+        check_diagnosis_fits(model, n_genes)
     response = _response_to_diagnose(stored, model)
     return diagnose_study(model, method, response, stored.record.findings, n_genes, rng, rho=rho)
 

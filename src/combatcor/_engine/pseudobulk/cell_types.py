@@ -127,6 +127,12 @@ def _warn_of_absent_levels(data: Input, request: Request, results: Mapping[str, 
         warn(Notice(f"Some levels are not compared, since no sample has {min_cells} cells of the type: {some}."))
 
 
+def warn_of_lost_levels(of_cells: Sequence[str], sums: Column, min_cells: int) -> None:
+    """Name the groups whose samples were all left out, as those of a lethal perturbation are."""
+    if sums.levels and (lost := [level for level in of_cells if level not in sums.levels]):
+        warn(Notice(f"{listing(lost)} of {sums.name!r} cannot be compared: no sample with {min_cells} cells is left."))
+
+
 def _first_of(items: Sequence[str], separator: str, most: int = 12) -> str:
     return separator.join([*items[:most], f"and {len(items) - most:,} more"] if len(items) > most else items)
 
@@ -178,7 +184,8 @@ def _with_present_levels(request: Request, present: Column, whole: Column, min_c
     baseline = None if request.against_rest else request.reference
     needed = "two groups" if baseline is None else f"{baseline!r} and another group"
     if sum(size > 1 for size in sizes.values()) < 2 or (baseline is not None and sizes.get(str(baseline), 0) < 2):
-        numbers = _first_of([f"{level!r}: {size}" for level, size in sizes.items()], ", ")
+        first = sorted(sizes, key=lambda level: level != baseline)
+        numbers = _first_of([f"{level!r}: {sizes[level]}" for level in first], ", ")
         raise DataError(
             f"There are no replicates: {needed} need two samples each, "
             f"and the numbers with {min_cells} cells or more are {{{numbers}}}."
