@@ -163,6 +163,7 @@ def test_the_methods_page_has_the_steps_of_the_analysis():
     assert all(f"# {step}" in code for step in steps)
 
 
+@pytest.mark.slow
 def test_the_example_of_a_method_is_least_squares_everywhere(provide, monkeypatch):
     (code,) = (code for language, code in FENCE.findall(text_of(DOCS / "contributing.md")) if language == "python")
     exec(code, example := {})

@@ -50,6 +50,7 @@ CALLS = {
 
 
 @pytest.mark.parametrize("name", CALLS)
+@pytest.mark.slow
 def test_refused_first_or_within_the_limit(name, monkeypatch):
     make, call = CALLS[name]
     adata, free = make(), 140e6

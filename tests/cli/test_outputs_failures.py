@@ -88,6 +88,7 @@ def test_a_disk_with_no_room_for_the_table_leaves_nothing():
 
 @posix
 @pytest.mark.parametrize("name", ["SIGTERM", "SIGINT"])
+@pytest.mark.slow
 def test_a_signal_leaves_the_folder_as_it_was(name):
     assert main([*RUN.split(), "--no-report"]) == 0
     before = contents()

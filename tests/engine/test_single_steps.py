@@ -137,6 +137,7 @@ def assert_one_table(found, expected):
 
 @pytest.mark.parametrize("method", PUBLISHED)
 @pytest.mark.parametrize("number", range(16))
+@pytest.mark.slow
 def test_every_route_gives_one_table(number, method, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     drawn = draw(number)

@@ -66,6 +66,7 @@ def random_join(rng, tmp_path):
     return data, sheet, column
 
 
+@pytest.mark.slow
 def test_shuffled_and_numbered_sheets(read, tmp_path):
     n_unasked = 0
     for seed in range(250):

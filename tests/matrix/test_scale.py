@@ -155,6 +155,7 @@ def verdict(matrix):
 
 
 @pytest.mark.parametrize("kind", [*TAKEN, *ASKED])
+@pytest.mark.slow
 def test_no_scale_is_taken_for_another_in_any_storage_or_order(kind):
     for seed in range(12):
         values = realistic(kind, np.random.default_rng(seed))

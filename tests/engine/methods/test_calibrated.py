@@ -153,6 +153,7 @@ def test_a_pair_that_lies_between_the_others_does_not_take_over():
 
 
 @pytest.mark.parametrize("n_pairs", [3, 7])
+@pytest.mark.slow
 def test_holds_its_level_on_pairs_of_real_correlated_samples(n_pairs):
     bladder, rng, rates = cc.datasets.bladder()[:, :500].copy(), np.random.default_rng(0), []
     cancers = np.flatnonzero((bladder.obs["status"] == "cancer") & (bladder.obs["batch"] == "5"))
