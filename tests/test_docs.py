@@ -37,6 +37,7 @@ BLADDER = "A pattern that the model lacks .* goes with '(status|tissue)'"
 WARNINGS = {
     "diagnosis.md": "'sample05' lies far",
     "two-groups.md": BLADDER,
+    "screens.md": "The levels .* have one sample each",
     "report.md": f"{BLADDER}|These samples are far more alike|'tissue' is compared against",
 }
 
