@@ -15,7 +15,6 @@ from natsort import natsorted
 from .._core.arrays import Array
 from .._messages import either, listing, option, unknown, warn
 
-_SYMBOLS = re.compile(r"(external_)?(gene|feature)[ _.]?names?|((gene|hgnc|mgi)[ _.]?)?symbols?", re.IGNORECASE)
 _QUANTITY = re.compile(r"(?P<bound>[<>≤≥~]=? ?)?[-+]?\d+([.,]\d+)? ?(?P<unit>[+%]|[^\W\d]\D*)?")
 #: What makes a number a measurement beyond doubt. After other letters, as in "1A", it may well be a name.
 _UNIT = re.compile(
@@ -53,6 +52,9 @@ class Column:
 
     def take(self, rows: Array) -> Column:
         return replace(self, values=self.values[rows])
+
+    def as_categorical(self) -> pd.Categorical:
+        return pd.Categorical.from_codes(self.values, pd.Index(self.levels))
 
     def with_baseline(self, level: object) -> Column:
         first = self.find(level)
@@ -157,10 +159,17 @@ def read_column(adata: AnnData, name: str, *, categorical: bool | None = None) -
         if categorical is False or (categorical is None and len(pd.unique(numbers)) > 2):
             return Column(name, numbers)
     elif categorical is False:
-        raise TypeError(f"obs[{name!r}] must hold numbers, but its type is {values.dtype}. Convert it first.")
+        raise TypeError(f"obs[{name!r}] must hold numbers, but {_why_no_numbers(values)}")
     codes, levels = factorize(values)
     _refuse_gaps(adata, name, codes < 0)
     return Column(name, codes, levels)
+
+
+def _why_no_numbers(values: pd.Series) -> str:
+    labels = pd.Series(factorize(values)[1], dtype=object)
+    if len(words := labels[pd.to_numeric(labels, errors="coerce").isna()]):
+        return f"has {listing(words, 3)}. Write plain numbers, all in one unit, with no letters."
+    return f"holds them as labels, such as {listing(labels[:2])}. Convert it first, with `.astype(float)`."
 
 
 def _refuse_gaps(adata: AnnData, name: str, gaps: Array) -> None:
@@ -230,20 +239,6 @@ def read_mask(adata: AnnData, given: Any, axis: str = "var", argument: str | Non
     if not mask.any():
         raise ValueError(f"{argument} selects no {what}. Select at least one.")
     return mask.astype(bool)
-
-
-def read_symbols(var: pd.DataFrame, name: str | None = None) -> Array | None:
-    """Give the genes' symbols, from the named column or one with a usual name. A gene without one keeps its id."""
-    if name is None:
-        usual = [column for column in var.columns if _SYMBOLS.fullmatch(str(column))]
-        if not usual:
-            return None
-        name = usual[0]
-    elif name not in var.columns:
-        raise KeyError(unknown(f"var column in {option('gene_symbols')}:", name, var.columns))
-    codes, labels = pd.factorize(var.loc[:, var.columns == name].iloc[:, 0])
-    symbols = np.array([*map(label, labels.tolist()), ""], dtype=object)[codes]
-    return np.where(np.isin(symbols, ["", "NA", "nan"]), var.index.to_numpy(dtype=object), symbols)
 
 
 def cross_table(rows: Column, batch: Column) -> pd.DataFrame:

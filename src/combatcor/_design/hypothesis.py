@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from enum import Enum
 from itertools import combinations
 from typing import Any
@@ -13,15 +14,19 @@ import numpy as np
 from .._core.arrays import Array
 from .._core.linear.equations import MomentFit
 from .._messages import either, listing, logger, option, unknown, warn
-from .coding import Part
+from .coding import Part, own_columns
 from .columns import Column
 from .design import Design
+from .named import NamedContrast
+from .weights import read_contrast, side_sizes, written_contrast
 
 #: The reference of a slope or a contrast.
 NO_LEVEL = "0"
 
 #: The samples that have all these levels.
 Combination = tuple[Part, ...]
+#: One side of a difference: combinations, each with a positive weight.
+Side = Mapping[Combination, float]
 
 
 class Against(Enum):
@@ -38,13 +43,15 @@ class Comparison:
     reference: str
     contrast: Array
     within: str = ""
-    #: The samples on each side. A joint test counts all its other levels as the group. A slope or a contrast has no
-    #: reference, and counts all its samples as the group. Both are 0 in a result that was stored without them.
+    #: The samples on each side: in a contrast of levels, those with a positive and with a negative weight. A joint test
+    #: of levels counts all but the first as the group. Any other test has no reference, and counts all its samples as
+    #: the group. Both are 0 in a result that was stored without them.
     n_group: int = 0
     n_reference: int = 0
-    #: Where the effect is one side less another, the combinations of levels that make each side. They are not stored.
-    group_combinations: tuple[Combination, ...] = ()
-    reference_combinations: tuple[Combination, ...] = ()
+    #: Where the effect is one mean less another, the two sides. This and the next are in the table, and not the record.
+    sides: tuple[Side, Side] = field(default_factory=lambda: ({}, {}))
+    #: A contrast, written out.
+    text: str = ""
 
     @property
     def title(self) -> str:
@@ -54,17 +61,18 @@ class Comparison:
 
 @dataclass(frozen=True)
 class _Difference:
-    """The parts of one side, less the mean of one or more others."""
+    """One side less the other. Their weights have the same total."""
 
     label: str
     reference: str
-    one: Combination
-    others: Sequence[Combination]
+    one: Side
+    other: Side
+    text: str = ""
 
     def row(self, design: Design, at: Combination) -> Array:
-        return design.row_at({*self.one, *at}) - np.mean(
-            [design.row_at({*other, *at}) for other in self.others], axis=0
-        )
+        terms = [*self.one.items(), *((parts, -weight) for parts, weight in self.other.items())]
+        row = np.sum([weight * design.row_at({*parts, *at}) for parts, weight in terms], axis=0)
+        return np.where(np.abs(row) > 1e-12 * sum(self.one.values()), row, 0)  # what the sides share cancels exactly
 
 
 @dataclass(frozen=True)
@@ -80,7 +88,7 @@ class _Block:
 class Hypothesis:
     comparisons: Sequence[Comparison]
     joint: bool = False
-    #: The levels that are compared, any first reference first. A slope or a contrast has none.
+    #: The levels that are compared, any first reference first. A slope or a contrast of coefficients has none.
     levels: tuple[str, ...] = ()
     #: Where a formula lets the effect differ with other variables, their values at which it is taken: "sex = F".
     held_at: tuple[str, ...] = ()
@@ -117,6 +125,7 @@ def build_hypothesis(
     reference: object = None,
     groups: Any = None,
     contrast: Any = None,
+    named: Sequence[NamedContrast] = (),
     joint: bool = False,
     pairwise: bool = False,
     interaction: str | None = None,
@@ -124,41 +133,50 @@ def build_hypothesis(
 ) -> Hypothesis:
     """``leading_intercept`` allows a list of weights to start with a zero for it. That needs a design of known size."""
     if (groupby is None) == (contrast is None):
-        raise ValueError(f"Pass either {option('groupby')} or {option('contrast')}, to say what is tested.")
+        raise ValueError(
+            f"Pass either {option('groupby')} or a {option('contrast')} of coefficients, to say what is tested."
+        )
     if pairwise and joint:
         raise ValueError(f"{option('pairwise')} gives a test per pair, and {option('joint')} one for all. Choose one.")
     if groupby is None:
         _refuse_levels(f"a {option('contrast')}", reference, groups, pairwise)
-        weights = _read_contrast(design, contrast, joint, leading_intercept)
-        return Hypothesis([Comparison("contrast", NO_LEVEL, weights, n_group=len(design.matrix))], joint)
-    if has_levels := any(design.coefficients[i].level for i in design.main_effect(groupby)):
+        rows = read_contrast(design, contrast, joint, leading_intercept)
+        whole = Comparison("contrast", NO_LEVEL, rows, "", *side_sizes(design, rows))
+        return Hypothesis([replace(whole, text=written_contrast(design, rows))], joint)
+    has_levels = any(design.coefficients[i].level for i in design.main_effect(groupby))
+    if named:
+        differences = [_of_weights(groupby, one) for one in named]
+    elif has_levels:
         differences = _between_levels(design.sources[groupby], reference, groups, pairwise)
     else:
         _refuse_levels(f"the continuous variable {groupby!r}", reference, groups, pairwise)
         differences = _slopes(design, groupby, joint)
-    settings = _settings(
-        design, groupby, {column for difference in differences for column, _ in difference.one}, interaction
-    )
+    if named and joint:
+        differences = _independent(design, differences)
+    tested = {column for difference in differences for parts in difference.one for column, _ in parts}
+    settings = _settings(design, groupby, tested, interaction)
     held = tuple((name, at) for name, at in settings.items() if _is_level(design, name, at))
     blocks = _blocks(design, differences, held, interaction, joint)
 
     def comparison(label: str, parts: Sequence[int], name: str) -> Comparison:
         first, block = differences[parts[0]], blocks[name]
         within = ", ".join(filter(None, [name, *settings.values()]))
-        labelled = Comparison(label, first.reference, block.rows if joint else block.rows[parts], within)
+        text = "; ".join(one.title for one in named) if joint else first.text
+        labelled = Comparison(label, first.reference, block.rows if joint else block.rows[parts], within, text=text)
         if not has_levels:
             return replace(labelled, n_group=int(block.samples.sum()))
-        sides = [differences[i].one for i in parts], first.others
-        n_group, n_reference = (
-            sum(int(members(design, combination)[block.samples].sum()) for combination in side) for side in sides
-        )
-        labelled = replace(labelled, n_group=n_group, n_reference=n_reference)
-        if joint or block.combination is None:
+
+        def count(side: Iterable[Combination]) -> int:
+            return sum(int(members(design, combination)[block.samples].sum()) for combination in set(side))
+
+        if joint and named:
+            return replace(labelled, n_group=count(c for d in differences for c in (*d.one, *d.other)))
+        n_group = count(combination for i in parts for combination in differences[i].one)
+        labelled = replace(labelled, n_group=n_group, n_reference=count(first.other))
+        if joint or block.combination is None or not math.isclose(sum(first.one.values()), 1):
             return labelled
-        group_combinations, reference_combinations = (
-            tuple(combination + block.combination for combination in side) for side in sides
-        )
-        return replace(labelled, group_combinations=group_combinations, reference_combinations=reference_combinations)
+        one, other = ({c + block.combination: w for c, w in side.items()} for side in (first.one, first.other))
+        return replace(labelled, sides=(one, other))
 
     if joint:
         label = groupby if has_levels or len(differences) > 1 else differences[0].label
@@ -167,9 +185,9 @@ def build_hypothesis(
         comparisons = [
             comparison(difference.label, [i], name) for i, difference in enumerate(differences) for name in blocks
         ]
-    compared = (level for d in differences for combination in (*d.others, d.one) for _, level in combination if level)
+    compared = (level for d in differences for combination in (*d.other, *d.one) for _, level in combination if level)
     levels = tuple(dict.fromkeys(compared))
-    if reference is Against.REST:
+    if named or reference is Against.REST:
         levels = tuple(sorted(levels, key=design.sources[groupby].levels.index))
     held_at = tuple(f"{name} = {at}" if (name, at) in held else at for name, at in settings.items())
     return Hypothesis(comparisons, joint, levels, held_at)
@@ -190,7 +208,21 @@ def _slopes(design: Design, groupby: str, joint: bool) -> list[_Difference]:
             f"{groupby!r} has several coefficients, {listing(coefficient.name for coefficient in coefficients)}. "
             f"Test them together with {option('joint', True)}, or name one in {option('contrast')}."
         )
-    return [_Difference(coefficient.name, NO_LEVEL, coefficient.parts, [()]) for coefficient in coefficients]
+    return [_Difference(coefficient.name, NO_LEVEL, {coefficient.parts: 1}, {(): 1}) for coefficient in coefficients]
+
+
+def _of_weights(groupby: str, named: NamedContrast) -> _Difference:
+    weights: Side = {((groupby, level),): weight for level, weight in named.weights.items()}
+    one, other = ({parts: sign * w for parts, w in weights.items() if sign * w > 0} for sign in (1, -1))
+    balance = sum(one.values()) / sum(other.values())  # 1, but for rounding
+    return _Difference(named.name, NO_LEVEL, one, {parts: w * balance for parts, w in other.items()}, named.text)
+
+
+def _independent(design: Design, differences: Sequence[_Difference]) -> list[_Difference]:
+    """Leave out those that follow from earlier ones, which changes nothing about their F-test."""
+    rows = np.array([difference.row(design, ()) for difference in differences])
+    kept = own_columns(rows[::-1].T, np.empty((rows.shape[1], 0)))[::-1]
+    return [difference for difference, is_kept in zip(differences, kept, strict=True) if is_kept]
 
 
 def _blocks(
@@ -273,9 +305,10 @@ def _between_levels(column: Column, reference: object, groups: Any, pairwise: bo
     if reference is Against.REST:
         if not chosen:
             raise ValueError(f"{option('groups')} is empty. Name a level of obs[{groupby!r}], or leave it out.")
+        rests = {level: [parts[other] for other in present if other != level] for level in chosen}
         return [
-            _Difference(level, Against.REST.value, parts[level], [parts[other] for other in present if other != level])
-            for level in dict.fromkeys(chosen)
+            _Difference(level, Against.REST.value, {parts[level]: 1}, dict.fromkeys(rest, 1 / len(rest)))
+            for level, rest in rests.items()
         ]
     first = chosen[0] if pairwise and chosen else present[0]
     levels = list(dict.fromkeys([first if reference is None else find(reference), *chosen]))
@@ -286,44 +319,4 @@ def _between_levels(column: Column, reference: object, groups: Any, pairwise: bo
         )
     logger.info("Testing %r against %r.", groupby, levels[0])
     pairs = ((base, level) for base, level in combinations(levels, 2) if pairwise or base == levels[0])
-    return [_Difference(level, base, parts[level], [parts[base]]) for base, level in pairs]
-
-
-def _read_contrast(design: Design, contrast: Any, joint: bool, leading_intercept: bool) -> Array:
-    names = [coefficient.name for coefficient in design.coefficients[design.n_nuisance :]]
-    if hasattr(contrast, "keys"):
-        contrast = _by_position(design, dict(contrast), names)
-    elif isinstance(contrast, list | tuple) and contrast and all(hasattr(row, "keys") for row in contrast):
-        contrast = [_by_position(design, dict(row), names) for row in contrast]
-    advice = f"Give a mapping from coefficient to weight, or {len(names)} weights, for {listing(names, 12)}."
-    try:
-        rows = np.atleast_2d(np.asarray(contrast, dtype=np.float64))
-    except (TypeError, ValueError):
-        raise TypeError(f"{option('contrast')} must hold numbers. {advice}") from None
-    if leading_intercept and rows.ndim == 2 and rows.shape[1] == len(names) + 1 and not rows[:, 0].any():
-        rows = rows[:, 1:]  # a leading zero for the intercept
-    if rows.ndim != 2 or rows.shape[1] != len(names) or not np.isfinite(rows).all() or not rows.size:
-        raise ValueError(f"{option('contrast')} has the wrong shape, or weights that are not finite. {advice}")
-    if np.linalg.matrix_rank(rows) < len(rows):
-        raise ValueError(f"{option('contrast')} is all zeros, or one of its rows follows from the others. {advice}")
-    if len(rows) > 1 and not joint:
-        raise ValueError(
-            f"A {option('contrast')} with several rows is one F-test. "
-            f"Pass {option('joint', True)}, or one row at a time."
-        )
-    return np.pad(rows, ((0, 0), (design.n_nuisance, 0)))
-
-
-def _by_position(design: Design, weights: dict[str, Any], names: Sequence[str]) -> list[Any]:
-    for name in weights:
-        if name not in names and name not in design.redundant:
-            raise KeyError(unknown(f"coefficient in {option('contrast')}:", name, [*names, *design.redundant]))
-    row = [weights.get(name, 0) for name in names]
-    # A baseline cell has no column. Its weight must be the one that the other weights imply.
-    for name, implied in design.redundant.items():
-        if not np.isclose(weights.get(name, 0), sum(weights.get(other, 0) * a for other, a in implied.items())):
-            raise ValueError(
-                f"This {option('contrast')} cannot be estimated: it is no difference between cells that have samples. "
-                f"The weights of a term's cells, {name!r} among them, must add up to zero."
-            )
-    return row
+    return [_Difference(level, base, {parts[level]: 1}, {parts[base]: 1}) for base, level in pairs]

@@ -14,6 +14,7 @@ from .._matrix.jobs import one_blas_thread
 from .adjusted import adjusted_values, batch_adjustment
 from .build import build_model
 from .checks.findings import examine, warn_of_findings
+from .checks.sizes import check_sizes
 from .checks.study import open_study
 from .correction import default_options
 from .hidden import add_hidden_factors, count_calls_aside, describe_hidden, find_hidden_factors
@@ -74,7 +75,7 @@ def analyse(data: Input, request: Request, model: Model | None = None) -> Result
     # 8. Check: what the samples' residuals say against the model.
     announce("Checking the model")
     study = open_study(model, method, response, fit.subsample)
-    findings = examine(study, data.sheet.obs, data.libraries, params)
+    findings = [*examine(study, data.sheet.obs, data.libraries, params), *check_sizes(study, data, tests)]
     warn_of_findings(findings)
 
     # What is left needs none of the count model's arrays, which in a screen take as much memory as the table does.

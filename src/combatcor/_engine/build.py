@@ -11,12 +11,13 @@ from anndata import AnnData
 from .._core.arrays import Array
 from .._core.linear.equations import MomentFit, fit_design
 from .._design import checks
-from .._design.columns import Column, read_column
-from .._design.curve import with_spline
+from .._design.columns import Column, cross_table, read_column
+from .._design.curve import warn_of_uneven_ranges, with_spline
 from .._design.design import Design, describe_terms, nuisance_design, with_baselines, with_main_effect
 from .._design.formula import Term, distinct_terms, read_terms
 from .._design.hypothesis import Comparison, Hypothesis, build_hypothesis, check_reference
-from .._messages import listing, logger, option, warn
+from .._design.named import with_weights
+from .._messages import either, listing, logger, option, warn
 from .inputs import Input
 from .model import Model
 from .request import Request
@@ -31,6 +32,7 @@ def build_model(data: Input, request: Request, *, as_far_as_possible: bool = Fal
     """
     sheet, method = data.sheet, request.choose_method()
     notify = logger.info if as_far_as_possible else warn
+    request = with_sums_read(sheet, request)
     batches = [read_column(sheet, name, categorical=True) for name in request.batch_keys]
     if not method.correction:
         for column in (column for column in batches if len(column.levels) == 1):
@@ -56,6 +58,7 @@ def build_model(data: Input, request: Request, *, as_far_as_possible: bool = Fal
         reference=request.reference,
         groups=request.groups,
         contrast=request.contrast,
+        named=request.named,
         joint=request.joint,
         pairwise=request.pairwise,
         interaction=request.interaction,
@@ -72,10 +75,20 @@ def build_model(data: Input, request: Request, *, as_far_as_possible: bool = Fal
         warn_about_levels(design.sources.get(request.groupby or ""), request, hypothesis.levels)
     if hypothesis.levels:
         _warn_about_lone_samples(design.sources[str(request.groupby)], hypothesis)
+    if request.spline is not None and request.interaction is not None:
+        warn_of_uneven_ranges(design.sources[str(request.groupby)], design.sources[request.interaction])
     subjects = tuple(read_column(sheet, name, categorical=True) for name in request.subject_keys)
     moderate = method.moderates(request.moderate, counts=data.kind == "counts")
     equal_var = method.equal_variances(request.equal_var, request.moderate)
     return Model(design, hypothesis, sheet.obs_names, subjects, moderate, equal_var, knots)
+
+
+def with_sums_read(sheet: AnnData, request: Request) -> Request:
+    """Give named contrasts their weights. A cell type's have them already, from the levels of the whole study."""
+    if not request.named or request.named[0].weights:
+        return request
+    column = read_column(sheet, str(request.groupby))
+    return replace(request, named=with_weights(request.named, sheet, column, request.combined))
 
 
 def _terms(sheet: AnnData, request: Request) -> list[Term]:
@@ -83,7 +96,7 @@ def _terms(sheet: AnnData, request: Request) -> list[Term]:
     if other is not None and other == groupby:
         raise ValueError(f"{option('interaction')} must be another column than {option('groupby')}.")
     if other is not None and groupby is None:
-        raise ValueError(f"{option('interaction')} needs {option('groupby')}. For a contrast, use a formula.")
+        raise ValueError(f"{option('interaction')} needs {option('groupby')}. For coefficients, use a formula.")
     terms = with_main_effect(sheet, with_main_effect(sheet, read_terms(sheet, request.covariates), other), groupby)
     if other is not None:
         alone = [term[0] for term in terms if len(term) == 1]
@@ -114,6 +127,18 @@ def _estimable(
     if any(able) and as_far_as_possible:
         warn(f"{message} The other comparisons are made.")
         return replace(hypothesis, comparisons=[c for c, ok in zip(hypothesis.comparisons, able, strict=True) if ok])
+    if _empty_cells(design, request):
+        both = either(f"`groupby={[request.interaction, *request.groupby_keys]}`", "--groupby for each column")
+        raise ValueError(
+            f"{message} To compare the combinations that there are, as with a baseline that the arms share, pass "
+            f"{both} in place of {option('interaction')}, and write the comparisons in {option('contrast')}. Or leave "
+            f"samples out with {option('mask_obs')}."
+        )
+    if request.named:
+        raise ValueError(
+            f"{message} No method can tell them apart. Leave out that contrast, or drop a covariate; or, if it is a "
+            f"subject, pass it as {option('subject_key')}."
+        )
     if any(able) or hypothesis.joint:
         can_choose = request.interaction is None and request.spline is None and not request.against_rest
         others = f", or name the levels to compare in {option('groups')}" if can_choose else ""
@@ -137,7 +162,8 @@ def _cause(design: Design, fit: MomentFit, comparison: Comparison, request: Requ
     if not partners:
         if request.spline is not None:
             return f"a curve needs {request.spline + 1} values of {request.groupby!r}, spread over the whole range"
-        return "a combination of the levels has no samples"
+        empty = _empty_cells(design, request)
+        return "a combination of the levels has no samples" + f" ({listing(empty)})" * bool(empty)
     levels = list(dict.fromkeys(c.level for c in involved if c.column == request.groupby and c.level))
     if not levels:
         return f"{comparison.group!r} is confounded with {listing(partners)}"
@@ -145,6 +171,15 @@ def _cause(design: Design, fit: MomentFit, comparison: Comparison, request: Requ
     others = [level for level in design.sources[str(request.groupby)].levels if level not in levels]
     apart = others if 0 < len(others) < len(levels) else levels
     return f"{listing(apart)} {'is' if len(apart) == 1 else 'are'} confounded with {listing(partners)}"
+
+
+def _empty_cells(design: Design, request: Request) -> list[str]:
+    """Name the combinations of the tested factor and the interaction that no sample has."""
+    tested, other = (design.sources.get(name or "") for name in (request.groupby, request.interaction))
+    if tested is None or other is None or not tested.levels:
+        return []
+    empty = np.argwhere(cross_table(other, tested).to_numpy() == 0).tolist()
+    return [f"{other.name} {other.levels[i]}, {tested.name} {tested.levels[j]}" for i, j in empty]
 
 
 def _without_aliased(design: Design, kept: Array, hypothesis: Hypothesis) -> tuple[Design, Hypothesis]:
@@ -175,7 +210,7 @@ def _warn_about_lone_samples(column: Column, hypothesis: Hypothesis) -> None:
 def warn_about_levels(column: Column | None, request: Request, compared: Collection[str] = ()) -> None:
     if column is None or not column.levels:
         return
-    if request.reference is None and not request.joint and not request.pairwise:
+    if request.reference is None and not (request.joint or request.pairwise or request.named):
         checks.warn_unusual_baseline(column, column.levels[0])
     lone = [level for level, size in zip(column.levels, np.bincount(column.values), strict=True) if size == 1]
     lone = [level for level in lone if level not in compared]  # those have a warning of their own

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from numbers import Integral, Real
 from typing import Any
 
@@ -19,6 +19,11 @@ from .inputs import read_controls
 
 #: A longer list is kept beside the call, which then says where.
 MOST_SPELLED_OUT = 500
+
+
+def with_lists(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """Turn generators into lists: the analysis would use them up, and leave nothing to record."""
+    return {name: list(value) if isinstance(value, Iterator) else value for name, value in arguments.items()}
 
 
 def call_entry(function: Callable[..., object], arguments: Mapping[str, Any]) -> dict[str, Any]:

@@ -97,8 +97,12 @@ def sized_by_controls(libraries: Libraries, controls: Array, samples: pd.Index) 
     totals = counts.sum(axis=1)
     if not totals.all():
         raise DataError(f"{listing(samples[totals == 0])} have no counts of {option('controls')}. Name more controls.")
-    sizes = totals * tmm_factors(counts)
-    return replace(libraries, sizes=sizes * np.exp(np.mean(np.log(libraries.sizes / sizes))))
+    return sized_by_factors(libraries, totals * tmm_factors(counts))
+
+
+def sized_by_factors(libraries: Libraries, factors: Array) -> Libraries:
+    """Give the libraries sizes in proportion to the factors. Their geometric mean stays, and so does the unit, CPM."""
+    return replace(libraries, sizes=factors * np.exp(np.mean(np.log(libraries.sizes / factors))))
 
 
 def with_absent_genes(libraries: Libraries, by_batch: LinearModel) -> Libraries:

@@ -11,16 +11,19 @@ from anndata import AnnData
 
 from .._calls import watched
 from .._core.arrays import Array
-from .._design.columns import in_memory, read_column, read_mask, read_symbols, read_weights
+from .._design.columns import in_memory, read_column, read_mask, read_weights
 from .._design.formula import formula_columns
+from .._design.gene_ids import read_symbols
+from .._design.named import combined_column
 from .._matrix.access import RAW, Matrix, dense, get_matrix, layer_names, take_rows, var_of
 from .._matrix.scale import settle_kind
 from .._messages import option, unknown
 from .._store import inspection
 from .._store.adjusted_counts import refuse_adjusted_counts
-from .._store.log_base import LogBase, find_base, given_base, warn_about_base
+from .._store.log_base import LogBase, given_base, settle_base
 from .counts import Libraries
 from .request import Request
+from .size_factors import read_size_factors
 
 
 @dataclass(frozen=True)
@@ -37,6 +40,7 @@ class Input:
     symbols: Array | None = None
     log_base: LogBase = field(default_factory=LogBase)
     controls: Array | None = None  # a mask over the genes
+    size_factors: Array | str | None = None  # one for each sample, or "tmm"
     libraries: Libraries | None = None  # for counts, once they are filtered
 
     @property
@@ -60,7 +64,9 @@ class Input:
         sheet = AnnData(
             obs=self.sheet.obs.iloc[rows], obsm={name: entry[rows] for name, entry in self.sheet.obsm.items()}
         )
-        return replace(self, sheet=sheet, rows=self.rows[rows], matrix=self.matrix[rows], weights=weights)
+        factors = self.size_factors[rows] if isinstance(self.size_factors, np.ndarray) else self.size_factors
+        part = replace(self, sheet=sheet, rows=self.rows[rows], matrix=self.matrix[rows])
+        return replace(part, weights=weights, size_factors=factors)
 
 
 @watched("Reading the values")
@@ -101,11 +107,13 @@ def read_input(
             raise ValueError(
                 f"A layer of {option('weights')} is for logs in X or a layer; counts get theirs from voom."
             )
-    if base is None:
-        base = find_base(adata, layer) if kind == "log" else LogBase()
-        warn_about_base(base, layer, f"Name the base with {option('log_base')}.")
+    if kind == "log":
+        tested = (read_column(sheet, name) for name in request.groupby_keys if name in sheet.obs)
+        labels = [read_column(sheet, name) for name in request.factor_columns]
+        base = settle_base(adata, layer, matrix, base, [*tested, *labels])
     symbols, controls = read_symbols(var, gene_symbols), read_controls(adata, var, request.controls)
-    return Input(sheet, rows, matrix, var, kind, layer, weights, symbols, base, controls)
+    factors = read_size_factors(sheet, request.size_factors, kind)
+    return Input(sheet, rows, matrix, var, kind, layer, weights, symbols, base or LogBase(), controls, factors)
 
 
 def read_sums(sums: AnnData, request: Request, gene_symbols: str | None) -> Input:
@@ -113,7 +121,8 @@ def read_sums(sums: AnnData, request: Request, gene_symbols: str | None) -> Inpu
     rows = np.arange(sums.n_obs)
     weights = None if request.weights is None else read_weights(sums, request.weights)
     symbols = read_symbols(sums.var, gene_symbols)
-    return Input(_sheet(sums, request, rows), rows, sums.X, sums.var, "counts", weights=weights, symbols=symbols)
+    data = Input(_sheet(sums, request, rows), rows, sums.X, sums.var, "counts", weights=weights, symbols=symbols)
+    return replace(data, size_factors=read_size_factors(sums, request.size_factors, "counts"))
 
 
 def read_controls(adata: AnnData, var: pd.DataFrame, given: Any) -> Array | None:
@@ -135,7 +144,10 @@ def _sheet(adata: AnnData, request: Request, rows: Array) -> AnnData:
     sheet = AnnData(obs=obs.iloc[rows], obsm=obsm)
     for name in request.factor_columns:
         column = read_column(sheet, name, categorical=True)
-        sheet.obs[name] = pd.Categorical.from_codes(column.values, pd.Index(column.levels))
+        sheet.obs[name] = column.as_categorical()
+    if request.combined:
+        column = combined_column(sheet, request.combined)
+        sheet.obs[column.name] = column.as_categorical()
     return sheet
 
 

@@ -21,6 +21,7 @@ from .counts import (
     count_logs,
     filter_counts,
     sized_by_controls,
+    sized_by_factors,
     sized_by_tmm,
     voom_values,
     with_absent_genes,
@@ -51,10 +52,12 @@ def filter_genes(data: Input, model: Model, method: Method, min_count: float) ->
     if data.kind == "counts":
         genes, group_size = data.var.index, model.smallest_group
         libraries = filter_counts(data.matrix, model.samples, genes, data.layer, group_size, min_count)
-        if data.controls is not None:
+        if isinstance(data.size_factors, np.ndarray):
+            libraries = sized_by_factors(libraries, data.size_factors)
+        elif data.controls is not None and data.size_factors is None:
             allowed_by_controls(1, int(data.controls[libraries.kept].sum()), fixed=True)
             libraries = sized_by_controls(libraries, data.controls, model.samples)
-        elif not method.models_counts:
+        elif data.size_factors is not None or not method.models_counts:
             libraries = sized_by_tmm(libraries)
         data = replace(data, libraries=with_absent_genes(libraries, model.design.by_batch))
     check_analysis_fits(data, model, method)
@@ -65,7 +68,7 @@ def normalise(data: Input, model: Model, method: Method, start: Response | None 
     """Give the response. ``start`` is that of the model without its hidden factors, whose sizes are then improved on.
 
     Counts and intensities are normalised by the mode of the genes' effects. A published method keeps TMM or equal
-    medians, unless there are hidden factors.
+    medians, unless there are hidden factors. Size factors that the user chose always stay.
     """
     by_mode, names = method.models_counts or start is not None, data.var.index[data.tested_genes]
     if (libraries := data.libraries) is None:
@@ -79,6 +82,7 @@ def normalise(data: Input, model: Model, method: Method, start: Response | None 
     trend, mode = None, None
     if by_mode:
         check_enough_genes(len(names))
+    if by_mode and data.size_factors is None:
         sizes, trend, mode = fit_library_sizes(model, counts, sizes, data.weights, data.tested_controls)
     response = response_of_counts(model, method, counts, sizes, names, data.weights, trend)
     if method.models_counts and not (response.ols.variance > 0).any():

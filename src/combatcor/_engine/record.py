@@ -113,6 +113,8 @@ def _describe_response(data: Input, study: Study) -> dict[str, Any]:
     if data.kind in ("counts", "intensity"):
         params["centred"] = study.response.mode is not None
     if (libraries := data.libraries) is not None:
+        if isinstance(data.size_factors, np.ndarray) and study.response.library_sizes is not None:
+            params["size_unit"] = float(study.response.library_sizes[0] / data.size_factors[0])
         params["count_model"] = params["likelihood_ratio"] = is_modelled
         params["unlike_depth"] = is_modelled and unlike_depth(study.model.groups, libraries.totals) is not None
         params["n_absent"] = len({gene for genes in libraries.absent.values() for gene in genes.tolist()}) * is_modelled

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from .._design.columns import factorize, series
-from .._design.formula import Covariates, as_names, as_stored, forced_columns
+from .._design.formula import Covariates, as_names, as_stored, forced_columns, formula_columns
 from .._design.hypothesis import Against
+from .._design.named import NamedContrast, combined_name, named_contrasts
 from .._messages import check_number, check_option, listing, option
 from .methods import AUTO, DEFAULT, DEFAULT_FOR_SUBJECTS, METHODS, Method
 
@@ -44,19 +45,34 @@ class Request:
     moderate: bool | None = None
     equal_var: bool | None = None
     weights: str | None = None
+    size_factors: str | None = None
     min_count: float = 10
+    #: If ``groupby`` was a list: its columns. ``groupby`` then names the column of their combinations.
+    combined: tuple[str, ...] = ()
+    #: If ``contrast`` held sums of levels: those. ``contrast`` is then None.
+    named: tuple[NamedContrast, ...] = ()
 
     @classmethod
     def of(cls, arguments: Mapping[str, Any]) -> Request:
         """Pick these out of all the arguments of a call."""
-        request = cls(**{field.name: arguments[field.name] for field in fields(cls)})
+        request = cls(**{field.name: arguments[field.name] for field in fields(cls) if field.name in arguments})
+        if request.groupby is not None and not isinstance(request.groupby, str):
+            names = as_names(request.groupby)
+            request = replace(request, groupby=combined_name(names) or None, combined=tuple(names) * (len(names) > 1))
+        if named := named_contrasts(request.contrast):
+            request = replace(request, contrast=None, named=named)
         if request.spline is not None:
             return replace(request, joint=True)
         if request.groupby is not None and isinstance(request.reference, str) and request.reference == _REST:
             # All the rows are looked at, so that a mask cannot change what the word means.
-            is_level = _REST in factorize(series(arguments["adata"], request.groupby))[1]
+            is_level = not request.combined and _REST in factorize(series(arguments["adata"], request.groupby))[1]
             return request if is_level else replace(request, reference=Against.REST)
         return request
+
+    @property
+    def groupby_keys(self) -> list[str]:
+        """The columns of ``obs`` that ``groupby`` stands for."""
+        return list(self.combined) or as_names(self.groupby)
 
     @property
     def names_method(self) -> bool:
@@ -77,9 +93,13 @@ class Request:
     @property
     def factor_columns(self) -> list[str]:
         """The columns that are factors whatever their dtype."""
-        has_levels = self.reference is not None or self.groups is not None or self.pairwise
-        named = [self.interaction, self.groupby if has_levels else None]
-        return [*self.batch_keys, *self.subject_keys, *forced_columns(self.covariates), *filter(None, named)]
+        tested = self.groupby_keys if self.chooses_levels or self.named or self.combined else []
+        others = *self.batch_keys, *self.subject_keys, *forced_columns(self.covariates)
+        return [*others, *filter(None, [self.interaction]), *tested]
+
+    @property
+    def chooses_levels(self) -> bool:
+        return self.reference is not None or self.groups is not None or bool(self.pairwise)
 
     @property
     def hidden_factors(self) -> int | str | None:
@@ -94,6 +114,7 @@ class Request:
     def choose_method(self) -> Method:
         """Settle the method, and refuse what it would ignore or lacks."""
         check_number("min_count", self.min_count, allow_zero=True)
+        self._check_levels()
         if not self.names_method:
             method = DEFAULT_FOR_SUBJECTS if self.subject_keys else DEFAULT
         else:
@@ -124,6 +145,36 @@ class Request:
         check_options(method, moderate=self.moderate, equal_var=self.equal_var, weights=self.weights)
         return method
 
+    def _check_levels(self) -> None:
+        """Refuse ways to say what is compared that do not go together."""
+        for name in ("pairwise", "joint"):
+            if not isinstance(value := getattr(self, name), bool | np.bool_ | int | None):
+                raise TypeError(
+                    f"`{name}` must be True or False, not {value!r:.60}. To choose the comparisons, write them out, as "
+                    "in `contrast={'my name': 'B - A'}`."
+                )
+        if self.named and self.groupby is None:
+            raise ValueError(
+                f"The contrast {self.named[0].title!r} is a sum of levels, so it needs {option('groupby')}: the column "
+                "that has them, or several."
+            )
+        if self.named and (self.chooses_levels or self.spline is not None):
+            raise ValueError(
+                f"The sums of {option('contrast')} say all that is compared. Leave out {option('reference')}, "
+                f"{option('groups')}, {option('pairwise')} and {option('spline')}."
+            )
+        if self.combined and self.spline is not None:
+            raise ValueError(
+                f"{option('spline')} runs along one column. For a curve in each level of another, name that in "
+                f"{option('interaction')}."
+            )
+        others = (*formula_columns(self.covariates), self.interaction) if self.combined else ()
+        if twice := [name for name in self.combined if name in others]:
+            raise ValueError(
+                f"Each combination of {listing(self.combined)} has its own mean, so {listing(twice)} is in the model "
+                f"already. Take it out of {option('covariates')} and {option('interaction')}."
+            )
+
     def _check_question(self, method: Method) -> None:
         named, f_test = option("method", method.name), option("joint" if self.spline is None else "spline")
         if self.spline is not None:
@@ -150,7 +201,7 @@ class Request:
             )
         if self.groupby is None:
             raise ValueError(f"{option('spline')} needs {option('groupby')}, the column of times or doses.")
-        if self.reference is not None or self.groups is not None or self.pairwise:
+        if self.chooses_levels:
             raise ValueError(
                 f"{option('spline')} tests one curve along {self.groupby!r}, which has no levels to compare. Leave "
                 f"out {option('reference')}, {option('groups')} and {option('pairwise')}, or the spline."
@@ -161,6 +212,7 @@ class Request:
         keys = {name: getattr(self, name) for name in ("batch_key", "subject_key")}
         return {
             "groupby": self.groupby,
+            "combined": list(self.combined),
             "pairwise": bool(self.pairwise),
             "joint": bool(self.joint),
             "against_rest": self.against_rest,
@@ -170,6 +222,7 @@ class Request:
             "covariates": as_stored(self.covariates),
             "hidden": self.hidden_factors,
             "weights": self.weights,
+            "size_factors": self.size_factors,
             "min_count": self.min_count,
             **{name: key if key is None or isinstance(key, str) else as_names(key) for name, key in keys.items()},
         }

@@ -43,7 +43,7 @@ def check_comparisons_fit(data: Input, design: Design, request: Request) -> None
     if column is None or not column.levels or request.joint:
         return
     n_levels = len(column.levels) if request.groups is None else np.size(request.groups)
-    n_comparisons = comb(n_levels, 2) if request.pairwise else max(n_levels - 1, 1)
+    n_comparisons = len(request.named) or (comb(n_levels, 2) if request.pairwise else max(n_levels - 1, 1))
     if (other := design.sources.get(request.interaction or "")) is not None:
         n_comparisons *= max(comb(len(other.levels) + 1, 2), 1)
     try:

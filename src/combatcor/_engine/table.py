@@ -60,12 +60,14 @@ def result_table(
     if sides is not None:
         sizes = np.array([(c.n_group, c.n_reference) for c in comparisons], dtype=np.int32).T.repeat(len(names), axis=1)
         columns |= {name: values.ravel() for name, values in zip(LAST_COLUMNS, (shrunken, *sides, *sizes), strict=True)}
+        if comparisons[0].text:
+            columns["contrast"] = repeated("text")
     return pd.DataFrame(columns, copy=False)
 
 
 def side_means(model: Model, values: Values) -> Array:
     """Give the masked genes' (2, comparisons, G) means: the groups', then the references'. NaN without two sides."""
-    sides = [(c.group_combinations, c.reference_combinations) for c in model.hypothesis.comparisons]
+    sides = [comparison.sides for comparison in model.hypothesis.comparisons]
     means, codes = np.full((2, len(sides), int(values.genes.sum())), np.nan), np.full(len(model.samples), -1)
     code_of: dict[Combination, int] = {}
     for combination in dict.fromkeys(combination for pair in sides for side in pair for combination in side):
@@ -80,5 +82,6 @@ def side_means(model: Model, values: Values) -> Array:
     for i, pair in enumerate(sides):
         for j, side in enumerate(pair):
             if side and all(combination in code_of for combination in side):
-                means[j, i] = by_combination[[code_of[combination] for combination in side]].mean(axis=0)
+                rows = by_combination[[code_of[combination] for combination in side]]
+                means[j, i] = np.average(rows, axis=0, weights=list(side.values()))
     return means

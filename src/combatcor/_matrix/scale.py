@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from .._core.arrays import Array
 from .._messages import check_option, either, option, warn
@@ -234,6 +235,24 @@ def is_scaled(matrix: Matrix) -> bool:
     variance = variance[variance > 0]
     off = np.minimum(np.abs(variance - 1), np.abs(variance * len(matrix) / (len(matrix) - 1) - 1))
     return len(off) > 2 and bool(np.mean(off < 1e-4) > 0.5)
+
+
+def z_scored(values: Array, codes: Array) -> Array:
+    """Give the groups in which most genes have mean 0 and SD 1, or median 0 and MAD 1, but for rounding.
+
+    The SD may be that within the plates of a screen. Values that only come from such a distribution are further off.
+    """
+    table = pd.DataFrame(np.where(np.isfinite(values), values, np.nan))
+    groups = table.groupby(codes)
+    n = groups.count().where(lambda counts: counts > 1)
+    tolerance, sd = 0.03 / np.sqrt(n), groups.std()
+    mad = (table - groups.transform("median")).abs().groupby(codes).median()
+    by_mean = (groups.mean().abs() < tolerance) & (sd < 1 + tolerance + 1 / n) & (sd > 0.7)
+    by_median = (groups.median().abs() < tolerance) & (np.minimum(abs(mad - 1), abs(1.4826 * mad - 1)) < 0.01)
+    # Centred logs have such means too, but not one SD in all genes.
+    by_mean &= sd.sub(sd.median(axis=1), axis=0).abs() < tolerance
+    fits = (by_mean | by_median).sum(axis=1) > np.maximum(n.count(axis=1) / 2, 4)
+    return fits.index[fits].to_numpy()
 
 
 def settle_kind(matrix: Matrix, layer: str | None, values: str) -> str:

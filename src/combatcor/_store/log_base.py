@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Real
 from typing import Literal
@@ -10,8 +11,9 @@ import numpy as np
 from anndata import AnnData
 
 from .._core.arrays import Array
+from .._design.columns import Column
 from .._matrix import scale
-from .._matrix.access import RAW, describe, get_matrix, layer_names, peek, var_of
+from .._matrix.access import RAW, Matrix, describe, get_matrix, layer_names, peek, var_of
 from .._matrix.passes import read_excerpt
 from .._messages import option, warn
 from .slots import keys_of
@@ -19,6 +21,8 @@ from .studies import adjusted_layer, has_studies, removes_anything
 
 #: Matrices are compared on this many samples and genes.
 _COMPARED = 16, 256
+#: So many genes show whether the values are z-scores.
+_SCALED_GENES = 32
 
 
 @dataclass(frozen=True)
@@ -76,6 +80,35 @@ def find_base(adata: AnnData, layer: str | None) -> LogBase:
     others = (name for name in excerpts if name not in twins and name not in recorded)
     is_x = layer is None or None in twins
     return LogBase(base if is_x and not any(is_logged(name, excerpts[name]) for name in others) else None, "guessed")
+
+
+def settle_base(
+    adata: AnnData, layer: str | None, matrix: Matrix, given: LogBase | None, columns: Sequence[Column]
+) -> LogBase:
+    """Give the base of the chosen samples' logs, and warn of doubts. ``columns`` may say which are the controls."""
+    base = given or find_base(adata, layer)
+    if base.origin != "scaled" and (group := _scaled_by(matrix, columns)) is not None:
+        warn(
+            f"{describe(layer)} is scaled: each gene has mean 0 and SD 1, or median 0 and MAD 1, in {group}. So "
+            "effects are in standard deviations and are not log fold changes. Test the values from before the scaling."
+        )
+        return given or LogBase(None, "scaled")
+    warn_about_base(base, layer, f"Name the base with {option('log_base')}.")
+    return base
+
+
+def _scaled_by(matrix: Matrix, columns: Sequence[Column]) -> str | None:
+    """Describe the samples by which the values were made z-scores, if there are any: all, or those of one level."""
+    if not (peek(matrix) < 0).any():
+        return None
+    n_samples, n_genes = matrix.shape
+    values = read_excerpt(matrix, np.arange(n_samples), np.arange(0, n_genes, max(n_genes // _SCALED_GENES, 1)))
+    if scale.z_scored(values, np.zeros(n_samples, dtype=np.intp)).size:
+        return "these samples"
+    for column in (column for column in columns if column.levels):
+        if len(codes := scale.z_scored(values, column.values)):
+            return f"{column.levels[codes[0]]!r} of {column.name!r}"
+    return None
 
 
 def warn_about_base(base: LogBase, layer: str | None, remedy: str) -> None:

@@ -15,6 +15,8 @@ from .long_table import long_table
 from .record_arrays import ranked_records
 from .slots import new_entry
 
+#: The columns that say which comparison a row belongs to.
+LABELS = ("cell_type", "group", "reference", "within", "contrast")
 _GENE_COLUMNS = ("names", "symbol")
 #: A longer table is a ``LongTable``, with those columns as categories: from a file, each row would get its own strings.
 #: A shorter one is a plain data frame with text, on which programs that read ``uns`` may rely.
@@ -64,8 +66,8 @@ def join_tables(tables: Mapping[str, pd.DataFrame], by_cell_type: bool) -> pd.Da
     """Put tables end to end. They are used up column by column, so that the rows are never held twice."""
     parts, columns = list(tables.values()), dict[str, Any]()
     names = dict.fromkeys(name for part in parts for name in part.columns)
-    for name in sorted(names, key=lambda name: name in LAST_COLUMNS):
-        if name in ("group", "reference", "within", *_GENE_COLUMNS):
+    for name in sorted(names, key=lambda name: name in (*LAST_COLUMNS, "contrast")):
+        if name in (*LABELS, *_GENE_COLUMNS):
             labels = [part.pop(name) if name in part else pd.Categorical([""]).repeat(len(part)) for part in parts]
             columns[name] = union_categoricals(list(map(as_categories, labels)))
         else:
@@ -79,7 +81,7 @@ def join_tables(tables: Mapping[str, pd.DataFrame], by_cell_type: bool) -> pd.Da
 
 def comparisons_of(table: pd.DataFrame) -> list[tuple[dict[str, str], slice]]:
     """Give the labels of each comparison in a table, and its rows."""
-    by = {name: table[name].array for name in ("cell_type", "group", "reference", "within") if name in table}
+    by = {name: table[name].array for name in LABELS if name in table}
     is_first = np.zeros(len(table), dtype=bool)
     is_first[:1] = True
     for column in by.values():
@@ -101,7 +103,14 @@ def distinct_genes(table: pd.DataFrame) -> pd.DataFrame:
 
 def comparison_title(labels: Mapping[str, str], params: Mapping[str, Any]) -> str:
     group, reference, within = labels["group"], labels.get("reference", params["reference"]), labels.get("within")
-    if params.get("spline"):
+    if text := labels.get("contrast"):
+        if params.get("joint"):
+            title = f"Any of the contrasts {text}"
+        elif params["groupby"] is None:
+            title = f"The contrast {text}"
+        else:
+            title = text if text == group else f"{group}: {text}"
+    elif params.get("spline"):
         title = f"Any change along {group}"
     elif params.get("joint"):
         title = f"Any effect of {group}"

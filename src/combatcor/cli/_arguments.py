@@ -25,8 +25,10 @@ _ABBREVIATIONS = {
 }
 
 _EXAMPLES = """examples:
+  a first look    combatcor run counts.tsv --samples sheet.xlsx --out de
   counts          combatcor run counts.tsv --samples sheet.xlsx --batch run --groupby status --out de
   three groups    combatcor run counts.tsv --samples sheet.csv --batch run --groupby dose --pairwise --out de
+  your own sums   combatcor run counts.tsv --samples sheet.csv --groupby dose --contrast 'top: high - low' --out de
   paired samples  combatcor run expr.csv --samples sheet.csv --subject patient --groupby tissue --out de
   time x arm      combatcor run expr.csv --samples sheet.csv --subject donor --groupby time --interaction arm --out de
   time course     combatcor run counts.tsv --samples sheet.csv --groupby hours --spline 3 --out de
@@ -79,7 +81,8 @@ def build_parser() -> argparse.ArgumentParser:
         commands,
         "run",
         help="analyse your own files",
-        description="Allow for batches and test every gene. Writes results.tsv, adjusted.h5ad and report.html.",
+        description="Allow for batches and test every gene. Writes results.tsv, adjusted.h5ad and report.html.\n"
+        "With nothing to test, it writes samples.html: a look at the samples.",
         epilog=_EXAMPLES,
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
@@ -95,7 +98,7 @@ def build_parser() -> argparse.ArgumentParser:
     add("--key", help="the result or correction there (default: the run's result, or else combat_cor)")
     _input.add_file_options(apply)
     _add_output(apply)
-    apply.set_defaults(sample_key=None)
+    apply.set_defaults(sample_key=None, annotation=None)
     return parser
 
 
@@ -164,10 +167,16 @@ def _add_run_options(run: argparse.ArgumentParser) -> None:
         metavar="RULE",
         help="the samples to use: COL=A,B, COL!=C, COL!=NA, or a column of TRUE and FALSE; repeat it for several",
     )
+    add("--annotation", type=Path, metavar="FILE", help="a GTF, GFF3 or table that gives the genes' symbols")
     add("--gene-symbols", metavar="COL", help="the table's column of gene symbols (default: one with a usual name)")
 
     add = run.add_argument_group("what is tested").add_argument
-    add("--groupby", metavar="COL", help="the column to test")
+    add(
+        "--groupby",
+        action="append",
+        metavar="COL",
+        help="the column to test; repeat it for combined levels, such as drug_7. Without it, see the samples",
+    )
     add(
         "--reference",
         metavar="LEVEL",
@@ -181,8 +190,9 @@ def _add_run_options(run: argparse.ArgumentParser) -> None:
         "--contrast",
         nargs="+",
         action="append",
-        metavar="NAME=WEIGHT",
-        help="in place of --groupby, such as 'dose[T.high]=1' 'dose[T.low]=-1'; repeat it with --joint",
+        metavar="'NAME: SUM'",
+        help="sums of the levels of --groupby, such as 'treated: (low + high)/2 - none', or a file of them. Or, in "
+        "place of --groupby, weights of coefficients: 'dose[T.high]=1' 'dose[T.low]=-1'; repeat that with --joint",
     )
     add("--spline", type=int, metavar="DF", help="test for any change along a smooth curve in --groupby; 3 is usual")
     add("--min-lfc", type=float, default=0, metavar="LOG2", help="test that the fold change is larger than this")
@@ -198,6 +208,7 @@ def _add_run_options(run: argparse.ArgumentParser) -> None:
         help="allow for unrecorded batches: auto, or a number of factors",
     )
     add("--controls", metavar="GENES", help="genes that do not change: a file of names, or a column of TRUE and FALSE")
+    add("--size-factors", metavar="COL", help="normalise counts by tmm, or by a column such as the spike-ins' total")
     add("--weights", metavar="COL", help="a column of precision weights")
     add(
         "--method",

@@ -12,11 +12,13 @@ from anndata import AnnData
 
 from .. import get, tl
 from .._design.columns import Column, factorize, series
-from .._design.formula import formula_columns, is_formula, join_covariates
+from .._design.formula import as_names, formula_columns, is_formula, join_covariates
+from .._design.named import named_contrasts
 from .._engine.methods import AUTO, PUBLISHED
 from .._engine.request import Request
 from .._matrix.access import get_matrix, source_of, var_of
 from .._matrix.scale import look_at
+from ._contrasts import read_contrasts
 from ._controls import TRUTH, control_mask
 
 
@@ -35,13 +37,15 @@ def model_options(args: Namespace) -> dict[str, Any]:
             "--adjusted-counts needs one --batch, and goes with none of --sample-key, --use-raw, --mask-obs."
         )
     parts = [" ".join(words) if is_formula(words[0]) else words for words in args.covariates or ()]
-    rows = [dict(map(_weight, words)) for words in args.contrast or ()]
+    covariates = join_covariates(parts)
+    groupby, contrast = read_contrasts(args, [*(args.batch or ()), *(args.subject or ()), *formula_columns(covariates)])
     as_given = {field.name: getattr(args, field.name) for field in fields(Request) if hasattr(args, field.name)}
     return as_given | {
+        "groupby": _one_or_list(groupby),
         "batch_key": _one_or_list(args.batch),
         "subject_key": _one_or_list(args.subject),
-        "covariates": join_covariates(parts),
-        "contrast": _one_or_list(rows),
+        "covariates": covariates,
+        "contrast": contrast,
     }
 
 
@@ -49,32 +53,23 @@ def _one_or_list(items: list[Any] | None) -> Any:
     return None if not items else items[0] if len(items) == 1 else items
 
 
-def _weight(text: str) -> tuple[str, float]:
-    name, _, weight = text.rpartition("=")
-    try:
-        return name, float(weight)
-    except ValueError:
-        raise ValueError(f"--contrast takes NAME=WEIGHT, such as 'dose[T.high]=1', and not {text!r}.") from None
-
-
 def model_columns(args: Namespace, options: dict[str, Any]) -> list[str]:
-    named = [args.groupby, args.interaction, args.weights, *(args.batch or ()), *(args.subject or ())]
-    return [*filter(None, named), *formula_columns(options["covariates"])]
+    named = [*as_names(options["groupby"]), args.interaction, args.weights, args.size_factors]
+    return [*filter(None, named), *(args.batch or ()), *(args.subject or ()), *formula_columns(options["covariates"])]
 
 
 def analyse(adata: AnnData, args: Namespace, options: dict[str, Any]) -> tuple[AnnData, str]:
     """Make the call. Give the AnnData of samples that holds the result, and the result's key."""
-    masks = [_mask(adata, rule) for rule in args.mask_obs or ()]
     options = options | {"layer": args.layer, "use_raw": args.use_raw, "gene_symbols": args.gene_symbols}
-    options["mask_obs"] = np.all(masks, axis=0) if masks else None
-    if args.xlsx or not args.no_report:
-        _check_report_fits(adata, args.groupby, options["mask_obs"])
+    options["mask_obs"] = chosen_samples(adata, args)
+    if (args.xlsx or not args.no_report) and isinstance(options["groupby"], str):
+        _check_report_fits(adata, options["groupby"], options["mask_obs"])
     if args.controls is not None:
         source = source_of(args.layer, args.use_raw)
         get_matrix(adata, source)  # which says so if there is no `raw`
         options["controls"] = control_mask(var_of(adata, source), args.controls, args.gene_symbols)
     if args.sample_key is None:
-        options["method"] = args.method or _default_method(adata, args)
+        options["method"] = args.method or _default_method(adata, args, options)
         tl.de(adata, values=args.values, log_base=args.log_base, **options)
         return adata, "de"
     cells = {"sample_key": _one_or_list(args.sample_key), "cell_type_key": args.cell_type, "min_cells": args.min_cells}
@@ -84,7 +79,7 @@ def analyse(adata: AnnData, args: Namespace, options: dict[str, Any]) -> tuple[A
     return sums, "pseudobulk_de"
 
 
-def _check_report_fits(adata: AnnData, groupby: str | None, mask: Any) -> None:
+def _check_report_fits(adata: AnnData, groupby: str, mask: Any) -> None:
     from ..report._size import check_groups
 
     if groupby in adata.obs and adata.obs[groupby].dtype.kind == "O":  # numbers may stand for a slope
@@ -93,28 +88,36 @@ def _check_report_fits(adata: AnnData, groupby: str | None, mask: Any) -> None:
 
 def mark_factors(adata: AnnData, options: dict[str, Any]) -> None:
     """Make categories of the numbered columns that the analysis took for labels, so that later steps do too."""
-    for name in replace(Request(**options), covariates=()).factor_columns:
+    for name in replace(Request.of({"adata": adata, **options}), covariates=()).factor_columns:
         adata.obs[name] = adata.obs[name].astype("category")
 
 
 def preserved(args: Namespace, options: dict[str, Any]) -> Any:
     """Give the terms that a correction must keep."""
-    names = [name for name in (args.groupby, args.interaction) if name]
-    product = [f"~ `{args.groupby}`:`{args.interaction}`"] if args.interaction else []
-    return join_covariates([options["covariates"], *product], main_effects=names, without=args.batch or ())
+    names = [*as_names(options["groupby"]), *as_names(args.interaction)]
+    product = ["~ " + ":".join(f"`{name}`" for name in names)] if len(names) > 1 else []
+    # Without their main effects, the combinations of several columns need not all have samples.
+    main_effects = [] if isinstance(options["groupby"], list) else names
+    return join_covariates([options["covariates"], *product], main_effects=main_effects, without=args.batch or ())
 
 
-def _default_method(adata: AnnData, args: Namespace) -> str:
+def _default_method(adata: AnnData, args: Namespace, options: dict[str, Any]) -> str:
     """Keep the published method for plain log values with one batch variable, as pipelines rely on it."""
     if len(args.batch or ()) != 1 or args.subject or args.weights or args.equal_var is False:
         return AUTO
     if args.hidden or args.controls or args.gene_sets:
+        return AUTO
+    if isinstance(options["groupby"], list) or named_contrasts(options["contrast"]):
         return AUTO
     if args.log_base is not None:
         return PUBLISHED.name
     matrix = get_matrix(adata, source_of(args.layer, args.use_raw))
     kinds = look_at(matrix).fits if args.values == "auto" else (args.values,)
     return PUBLISHED.name if kinds[:1] == ("log",) else AUTO
+
+
+def chosen_samples(adata: AnnData, args: Namespace) -> np.ndarray | None:
+    return np.all([_mask(adata, rule) for rule in args.mask_obs], axis=0) if args.mask_obs else None
 
 
 def _mask(adata: AnnData, rule: str) -> np.ndarray:

@@ -21,6 +21,7 @@ from .._store.studies import adjusted_layer, read_studies
 from ._call import analyse, mark_factors, model_columns, model_options, preserved
 from ._gene_sets import read_sets, set_summary, write_sets
 from ._input import read_files
+from ._look import look
 from ._outputs import (
     ADJUSTED,
     COUNTS,
@@ -40,6 +41,10 @@ from ._single_steps import CORRECTION, correction_to_apply, with_single_steps
 
 
 def run(args: Namespace) -> None:
+    if args.groupby is None and args.contrast is None:
+        with kept_warnings(show_warning) as messages:
+            print(look(args, messages))
+        return
     with kept_warnings(show_warning) as messages:
         adata, key = analyse_and_write(args, None, messages)
         text = "\n".join(_summary(adata, key))
@@ -137,7 +142,7 @@ def _summary(adata: AnnData, key: str) -> Iterator[str]:
         effects = table["logfoldchanges"][table["pvals_adj"] < 0.05]
         called = f"{len(effects):,} of {table['pvals'].count():,} genes at 5% FDR, by {record.params['method']}"
         ways = f" Genes: {(effects > 0).sum():,} up, {(effects < 0).sum():,} down." if effects.count() else ""
-        yield f"{title}: {called}. Samples: {sides(comparison)}.{ways}"
+        yield f"{title}: {called}. Samples: {sides(comparison, joint=record.hypothesis.joint)}.{ways}"
     if claim := threshold_claim(entry["params"]):
         yield f"The test asked whether genes differ {claim}."
     yield from set_summary(adata, key)

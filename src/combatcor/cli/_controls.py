@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from .._design.columns import read_symbols
+from .._design.gene_ids import read_symbols
 from .._messages import listing, unknown, warn
 
 TRUTH = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}

@@ -26,7 +26,7 @@ def add_file_options(run: ArgumentParser) -> None:
     add("--encoding", metavar="NAME", help="the encoding, if it is not UTF-8, UTF-16 or cp1252")
 
 
-def read_files(args: Namespace, model_columns: Collection[str]) -> AnnData:
+def read_files(args: Namespace, model_columns: Collection[str], *, needs_sheet: bool = True) -> AnnData:
     from .. import io
 
     adata = io.read(
@@ -40,9 +40,10 @@ def read_files(args: Namespace, model_columns: Collection[str]) -> AnnData:
         samples_tab=args.samples_tab,
         decimal=args.decimal,
         encoding=args.encoding,
+        annotation=args.annotation,
         strict=model_columns,
         backed=args.sample_key is not None,
     )
-    if adata.obs.columns.empty:
+    if needs_sheet and adata.obs.columns.empty:
         raise ValueError(f"{args.expression} says nothing about its samples. Pass a sample sheet with --samples.")
     return adata

@@ -47,7 +47,8 @@ def with_single_steps(adata: AnnData, key: str, args: Namespace, options: dict[s
         return adata
     record = read_studies(adata, key)[0].record
     links: dict[str, Any] = {"key": None, "layer": args.layer}
-    known_question = args.groupby and not params["spline"] and not params["against_rest"]
+    known_question = isinstance(options["groupby"], str) and not params["spline"] and not params["against_rest"]
+    known_question = known_question and "size_unit" not in record.params  # the single steps know only TMM
     known_question = known_question and len(record.design.coefficients) <= MAX_COEFFICIENTS
     if params["values"] in ("counts", "log") and not args.use_raw and args.mask_obs is None and known_question:
         if len(record.genes) < adata.n_vars:
@@ -79,7 +80,7 @@ def _run_steps(
     if len(args.batch or ()) != 1 or method.subjects != "none":
         return {"key": None, "layer": layer}
     correct = pp.remove_batch_effect if method.correction == "anova" else pp.combat_cor
-    reference = None if args.reference is None else {args.groupby: args.reference}
+    reference = None if args.reference is None else {options["groupby"]: args.reference}
     correct(adata, args.batch[0], covariates=terms, reference=reference, layer=layer)
     adata.uns[CORRECTION]["log2_factor"] = params["log2_factor"]  # the single steps have no `log_base`
     return {"key": CORRECTION, "layer": CORRECTION}

@@ -40,7 +40,7 @@ def de_table(
     A new table with a row per comparison and gene. Genes that were not tested come last, with NaN.
 
     ``group``
-        The level tested; the term's name for a slope or a joint test; or ``"contrast"``.
+        The level tested; a contrast's name; the term's name for a slope or a joint test; or ``"contrast"``.
     ``names``
         The gene.
     ``scores``
@@ -70,9 +70,12 @@ def de_table(
         The effect, pulled toward zero as far as it is uncertain: the one to rank and plot by. This and the next four
         are not from the single steps.
     ``mean_group``, ``mean_reference``
-        Each side's mean in the adjusted layer. NaN for a slope, a contrast, a joint test or a difference of effects.
+        Each side's mean in the adjusted layer. NaN unless the effect is one mean, or average of means, less another.
     ``n_group``, ``n_reference``
-        Each side's number of samples, whether or not the gene has a value in them.
+        Each side's number of samples, whether or not the gene has a value in them. In a contrast, the sides are the
+        levels that are added and those that are subtracted.
+    ``contrast``
+        For a contrast: the sum that was tested.
 
     Examples
     --------

@@ -14,6 +14,7 @@ from .._calls import watched
 from .._messages import check_option, collected_warnings, listing, option, warn
 from .._store.slots import kind_of, new_entry
 from ._anndata import with_sheet
+from ._annotation import annotate
 from ._containers import is_container, read_container
 from ._folder import read_folder
 from ._formats import Contents, unwrap
@@ -36,6 +37,7 @@ def read(
     expression: str | PathLike[str],
     samples: str | PathLike[str] | None = None,
     *,
+    annotation: str | PathLike[str] | None = None,
     genes_in: Literal["rows", "columns"] | None = None,
     sample_column: str | None = None,
     quantity: str | None = None,
@@ -62,6 +64,10 @@ def read(
         A table with a row per sample, in any order; an SDRF or a GEO series matrix will do. It says which columns or
         files are samples. For h5ad and the like, it is joined on ``obs_names``, or else on the ``obs`` column that is
         called as its column of sample names is.
+    annotation
+        A GTF or GFF3 file, or a table of ids and symbols, such as BioMart's; compressed or not. The genes keep their
+        names, and ``var`` gains ``symbol`` and the file's other columns. Ensembl versions are ignored where they
+        differ. A warning counts the ids that found no match.
     genes_in
         The orientation of the table. By default it is found by matching the sample names.
     sample_column
@@ -107,6 +113,7 @@ def read(
     s3  1020.0  310.0      drug
     """
     path, sheet_path = _existing(expression), None if samples is None else _existing(samples)
+    annotation_path = None if annotation is None else _existing(annotation)
     strict = [strict] if isinstance(strict, str) else strict
     options = Options(genes_in, sample_column, quantity, long, decimal, encoding, strict)
     is_table = path.is_file() and not is_container(path)
@@ -126,6 +133,8 @@ def read(
         else:
             matcher = _matcher(sheet_path, sheet_tab, options)
             adata = _assemble(read_folder(path, sheet_path, matcher, options), matcher, options, points=True)
+        if annotation_path is not None:
+            annotate(adata, annotation_path, encoding)
     if notes:
         earlier = adata.uns[_KEY]["notes"] if kind_of(adata.uns.get(_KEY)) == "read" else []
         adata.uns[_KEY] = new_entry("read", notes=list(dict.fromkeys([*map(str, earlier), *notes])))

@@ -8,6 +8,7 @@ import lzma
 import re
 import unicodedata
 import zlib
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -27,6 +28,7 @@ _MARKS = {
 }
 #: Runs of high bytes are another script, and a UTF-8 letter in a file that is not UTF-8 means a mixture.
 _NOT_CP1252 = re.compile(rb"[\x80-\x9f\xa1-\xff]{4}|[\x80-\xbf][\x80-\x9f\xa1-\xff]{2}|\xc3[\x80-\xbf]")
+_DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError)
 _PIECE = 2**20
 #: A compressed file that grows past this is measured, without being held, before any more of it is read.
 _UNMEASURED_BYTES = 2**25
@@ -55,9 +57,26 @@ def read_text(path: Path, encoding: str | None) -> Source:
                 return Source(str(path), lines)
     except PermissionError:
         raise
-    except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
-        raise ValueError(f"{path} is damaged or cut short ({error}). Copy or download it again.") from None
+    except _DAMAGE as error:
+        raise _damaged(path, error) from None
     raise ValueError(f"{path} is not text in a known encoding. {SAVE_AS} Or name its {option('encoding')}.")
+
+
+def stream_lines(path: Path, encoding: str | None) -> Iterator[str]:
+    """Give the lines of a file that is too large to hold. A letter that is not in its encoding becomes U+FFFD."""
+    try:
+        with io.TextIOWrapper(_open(path), _encodings(path, encoding)[0], errors="replace") as file:
+            pieces: Any = iter(partial(file.readlines, _PIECE), [])
+            for lines in counted(pieces, f"Reading {path}"):
+                yield from lines
+    except PermissionError:
+        raise
+    except _DAMAGE as error:
+        raise _damaged(path, error) from None
+
+
+def _damaged(path: Path, error: Exception) -> ValueError:
+    return ValueError(f"{path} is damaged or cut short ({error}). Copy or download it again.")
 
 
 def first_lines(path: Path, n_lines: int) -> list[str]:
@@ -65,7 +84,7 @@ def first_lines(path: Path, n_lines: int) -> list[str]:
     try:
         with _open(path) as file:
             text = file.read(2**12).decode(_encodings(path, None)[0], errors="replace")
-    except (OSError, EOFError, zlib.error, lzma.LZMAError):
+    except _DAMAGE:
         return []
     return [] if "\0" in text else [line for line in plain(text).splitlines() if line.strip(" \t,")][:n_lines]
 

@@ -10,7 +10,7 @@ from anndata import AnnData
 from .._store.choice import resolve_key
 from .._store.results import comparisons_of
 from .._store.slots import read_entry
-from ._results import check_fdr, chosen_comparisons, find_genes, refuse_joint, select, tell_apart
+from ._results import check_count, check_fdr, chosen_comparisons, find_genes, refuse_joint, select, tell_apart
 from ._style import COLORS, GREY, GUIDE, finish, panels, shorten, text, text_size
 from ._units import effect_name, threshold_of
 
@@ -18,7 +18,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _LONGEST_NAME = 45
-_MOST_ROWS = 100
 
 
 def forest(
@@ -70,14 +69,7 @@ def forest(
         raise TypeError(f"`gene` must be one id or symbol, not {gene!r:.60}. Draw a plot for each gene.")
     key, fdr = resolve_key(adata, key), check_fdr(fdr)
     words = {"group": group, "reference": reference, "within": within, "cell_type": cell_type}
-    n_comparisons = len(chosen_comparisons(adata, key, **words))
-    if not n_comparisons:
-        raise ValueError("The result has no such comparison. Leave out `group` or `cell_type`.")
-    if n_comparisons > _MOST_ROWS:
-        raise ValueError(
-            f"{n_comparisons:,} comparisons are too many for one plot. "
-            f"Choose up to {_MOST_ROWS}, with `group`, `reference`, `within` or `cell_type`."
-        )
+    check_count(len(chosen_comparisons(adata, key, **words)))
     table = select(adata, key, **words)
     refuse_joint(table)
     params, comparisons = read_entry(adata, key, "test")["params"], comparisons_of(table)

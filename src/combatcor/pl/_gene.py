@@ -1,6 +1,6 @@
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,6 +10,7 @@ from anndata import AnnData
 from .._core.arrays import Array
 from .._design.columns import Column
 from ._curves import arms_of, fitted_curves
+from ._gene_panels import axis_and_hue, draw_course, gene_panels, legend_beside
 from ._results import find_genes, symbols_of
 from ._style import colors, finish, join_subjects, label_ticks, legend, panels, swatches, text
 from ._view import View, open_view
@@ -20,17 +21,22 @@ if TYPE_CHECKING:
 
 def gene(
     adata: AnnData,
-    gene: str,
+    gene: str | Sequence[str],
     *,
+    x: str | None = None,
+    color: str | None = None,
     key: str | None = None,
     cell_type: str | None = None,
     ax: Sequence[Axes] | Axes | None = None,
     show: bool = False,
 ) -> list[Axes]:
-    """Plot one gene by group, before and after the batches were removed.
+    """Plot a gene by group, before and after the batches were removed; or several genes, as over time.
 
     Points are samples, coloured by batch. Grey lines join the samples of a subject, and black ones are group means.
     Where there was nothing to remove, there is one panel.
+
+    With a list of genes, or with ``x`` or ``color``, each gene has one panel, of its adjusted values. Along ``x``,
+    the means of each ``color`` are joined.
 
     For a result with a ``spline``, the fitted curve is drawn. With an ``interaction``, each of its levels has a
     curve and a colour.
@@ -40,7 +46,9 @@ def gene(
     adata
         An AnnData with a result of :func:`combatcor.tl.de` or :func:`combatcor.tl.pseudobulk_de`.
     gene
-        The id or the symbol of a gene that was tested.
+        The id or the symbol of a gene that was tested, or a list of up to 36.
+    x, color
+        The ``obs`` columns to put along the axis and to colour by, such as the time and the arm.
     key
         The result's ``key_added``. By default :ref:`the usual result <which-result>`.
     cell_type
@@ -56,14 +64,18 @@ def gene(
     >>> adata = cc.datasets.airway()
     >>> cc.tl.de(adata, "treatment", reference="untreated", subject_key="donor")
     >>> axes = cc.pl.gene(adata, "DUSP1")
+    >>> axes = cc.pl.gene(adata, ["DUSP1", "PER1", "KLF15"], x="treatment", color="donor")
     """
-    if not isinstance(gene, str):
-        raise TypeError(f"`gene` must be one id or symbol, not {gene!r:.60}. For several genes, use `pl.heatmap`.")
+    if not isinstance(gene, str | Iterable):
+        raise TypeError(f"`gene` must be an id or a symbol, or a list of them, not {gene!r:.60}.")
     view = open_view(adata, key, cell_type)
     record, samples = view.stored.record, view.samples
     names = record.genes[view.genes]
     symbols = symbols_of(adata, names, view.stored.key)
     positions = find_genes(gene, names, symbols, filtered=True)
+    if not isinstance(gene, str) or x is not None or color is not None:
+        titles = [": ".join(filter(None, [record.cell_type, symbol])) for symbol in symbols[positions]]
+        return finish(_draw_several(ax, view, view.genes[positions], titles, x, color), show)
     values = [part[:, 0] for part in view.values(samples, view.genes[positions])]
     stages = [", before correction", ", after correction"] if view.removes_anything else [""]
     axes, title = panels(ax, len(stages)), ": ".join(filter(None, [record.cell_type, symbols[positions[0]]]))
@@ -75,6 +87,24 @@ def gene(
         panel.set_ylim(np.min(limits), np.max(limits))
     sample_legend(axes[-1], view)
     return finish(axes, show)
+
+
+def _draw_several(
+    ax: Sequence[Axes] | Axes | None, view: View, genes: Array, titles: Sequence[str], x: str | None, color: str | None
+) -> list[Axes]:
+    course = None if x is None and color is None else axis_and_hue(view, x, color)
+    longest = max(map(len, (course[0] if course else view.groups).levels), default=0)
+    values, axes = view.values(view.samples, genes)[1], gene_panels(ax, len(genes), 2.1 + 0.04 * min(longest, 30))
+    for panel, y, title in zip(axes, values.T, titles, strict=True):
+        if course is None:
+            draw_samples(panel, view, y)
+        else:
+            draw_course(panel, view, y, *course)
+        is_first = np.isclose(panel.get_position().x0, axes[0].get_position().x0)
+        panel.set(title=text(title), ylabel=(view.unit + ", adjusted" * view.removes_anything) * bool(is_first))
+    if course is not None or view.batch or not view.tested.levels:
+        legend_beside(axes, course[1] if course else _hue(view))
+    return axes
 
 
 def draw_samples(ax: Axes, view: View, y: Array) -> None:

@@ -12,13 +12,13 @@ from .._core.arrays import Array
 from .._core.sets.scores import gene_scales
 from .._core.tiles import slices
 from .._engine.gene_sets.testing import counted_genes
-from .._messages import check_number, listing, unknown
+from .._messages import check_number
 from .._store.gene_sets import distinct_sets, read_set_test, stored_members
 from .._store.results import comparison_title, comparisons_of
 from .._store.selection import select_comparisons
 from ..get import de_table
 from ._gene import draw_samples, sample_legend
-from ._results import check_fdr, only_comparison
+from ._results import check_fdr, find_set, only_comparison
 from ._style import COLORS, GREY, GUIDE, PAGE_WIDTH, finish, panels, shorten, text, text_size
 from ._view import View, centred, open_view
 
@@ -142,9 +142,10 @@ def gene_set(
     """
     entry = read_set_test(adata, key)
     table, labels = _one_comparison(entry, group=group, reference=reference, within=within, cell_type=cell_type)
-    row, source = table.iloc[_find_set(name, table["set"].tolist())], str(entry["source"]["key"])
+    row, source = table.iloc[find_set(name, table["set"].tolist())], str(entry["source"]["key"])
     view = open_view(adata, source, labels.get("cell_type"))
-    genes = counted_genes(view.stored.record, de_table(adata, source, **labels), str(entry["params"]["matched_by"]))
+    words = {name: label for name, label in labels.items() if name != "contrast"}
+    genes = counted_genes(view.stored.record, de_table(adata, source, **words), str(entry["params"]["matched_by"]))
     inside = genes["label"].isin(np.asarray(entry["sets"]["genes"])[stored_members(entry, [row["set"]]).indices])
     scores = _sample_scores(view, genes, inside.to_numpy())
 
@@ -168,18 +169,6 @@ def _one_comparison(entry: Mapping[str, Any], **labels: Any) -> tuple[pd.DataFra
     if table["pvals"].isna().all():
         raise ValueError("No set was tested in this comparison. Choose another.")
     return table.dropna(subset="pvals"), comparisons_of(table)[0][0]
-
-
-def _find_set(wanted: str, names: list[str]) -> int:
-    """Find a set by its name, or by either part of "words (id)"."""
-    if wanted in names:
-        return names.index(wanted)
-    matches = [i for i, name in enumerate(names) if name.startswith(f"{wanted} (") or name.endswith(f" ({wanted})")]
-    if len(matches) > 1:
-        raise ValueError(f"Several sets fit {wanted!r}. Name one in full: {listing(names[i] for i in matches)}.")
-    if not matches:
-        raise KeyError(f"{unknown('set', wanted, names)} Sets with too few or too many genes were not tested.")
-    return matches[0]
 
 
 def _sample_scores(view: View, genes: pd.DataFrame, inside: Array) -> Array:

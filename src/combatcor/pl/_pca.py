@@ -11,13 +11,28 @@ from anndata import AnnData
 from .._calls import watched
 from .._core.arrays import Array
 from .._core.tiles import take_genes
-from .._design.columns import Column, factorize, is_numeric, read_column, series
+from .._design.columns import Column, factorize, in_memory, is_numeric, read_column, series
+from .._engine.survey import Survey
 from .._matrix.access import dense, get_matrix
 from .._store.choice import resolve_key
 from .._store.record import load_record
 from .._store.studies import has_studies, tested_scale
-from ._style import GREY, HEADING, colors, finish, join_subjects, legend, panels, swatches, text, text_size
-from ._view import MOST_SHOWN, components, open_view, refuse_cell_type
+from ._measured import as_measured, labels_of
+from ._similarity import components as principal_components
+from ._style import (
+    GREY,
+    HEADING,
+    colors,
+    finish,
+    join_subjects,
+    legend,
+    panels,
+    shorten_middle,
+    swatches,
+    text,
+    text_size,
+)
+from ._view import MOST_SHOWN, open_view, refuse_cell_type
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,14 +40,17 @@ if TYPE_CHECKING:
 
 _MARKERS = "o^sDvPX*"
 _MISSING = "0.8"
+_NAMED_BY_DEFAULT, _MOST_LABELS = 30, 60
 
 
 @dataclass(frozen=True)
 class _Shown:
     """The values of some samples, and what is known of those samples."""
 
-    before: Array
-    after: Array
+    #: The logs of each panel, by its title.
+    stages: dict[str, Array]
+    obs: pd.DataFrame
+    names: list[str]
     batch: Column | None
     group: Column | None
     subject: Column | None
@@ -44,34 +62,50 @@ def pca(
     groupby: str | None = None,
     *,
     color: str | None = None,
+    labels: bool | str | None = None,
+    components: Sequence[int] = (1, 2),
     key: str | None = None,
     cell_type: str | None = None,
-    ax: Sequence[Axes] | None = None,
+    layer: str | None = None,
+    values: str | None = None,
+    ax: Sequence[Axes] | Axes | None = None,
     show: bool = False,
 ) -> list[Axes]:
-    """Plot the first two principal components before and after the correction, coloured by batch or by any column.
+    """Plot the samples on two principal components: as measured, or before and after a correction.
 
-    The values before are worked out from the record, so it does not matter what is in ``X``. The correction
-    preserves the covariates, noise included, so groups that lie apart afterwards are no evidence of an effect.
-    Where a result has subjects, their samples are joined, and the second panel lacks their effects too.
+    With nothing stored, there is one panel. Counts are filtered, normalised by TMM and shown in log2 CPM, and
+    ``adata`` is not changed.
+
+    After a test or a correction there are two, coloured by batch. The values before are worked out from the record,
+    so it does not matter what is in ``X``. The correction preserves the covariates, noise included, so groups that
+    lie apart afterwards are no evidence of an effect. Where a result has subjects, their samples are joined, and the
+    second panel lacks their effects too.
 
     Parameters
     ----------
     adata
-        A corrected AnnData. The 1,000 most variable adjusted genes of up to 1,000 evenly spaced samples are used.
+        Samples × genes. The 1,000 most variable genes of up to 1,000 evenly spaced samples are used.
     groupby
         An ``obs`` column of up to eight groups, shown by the marker. By default what a result tested.
     color
         An ``obs`` column to colour by, in place of the batch. Numbers get a colour bar, unless the model took them
         as labels. Samples with no value are grey.
+    labels
+        True for the samples' names, or an ``obs`` column. Of more than 60 samples, the outermost are labelled. By
+        default the names are shown for up to 30 samples as measured.
+    components
+        The two components, counted from 1.
     key
         The ``key_added`` of a correction, or of a result of :func:`combatcor.tl.de` or
         :func:`combatcor.tl.pseudobulk_de`. By default the later of ``"combat_cor"`` and
         :ref:`the usual result <which-result>`.
     cell_type
         The cell type, where the result has several.
+    layer, values
+        Where the measured values are and what kind they are, as in :func:`combatcor.tl.de`. Pass either, such as
+        ``values="auto"``, to see those though a result is stored.
     ax
-        Two axes, for before and after.
+        An axes for each panel, or one to split.
     show
         Call ``pyplot.show``.
 
@@ -79,24 +113,30 @@ def pca(
     --------
     >>> import combatcor as cc
     >>> adata = cc.datasets.simulate(n_genes=1000)
+    >>> axes = cc.pl.pca(adata, "group", color="batch", components=(1, 3))
     >>> cc.tl.de(adata, "group", reference="control", batch_key="batch")
     >>> axes = cc.pl.pca(adata)
     """
-    key = resolve_key(adata, key, has_studies, step="combat_cor")
-    read = _of_result if has_studies(adata.uns.get(key)) else _of_correction
-    shown = read(adata, key, groupby, color, cell_type)
-    everyone = Column.constant(len(shown.before))
+    if (looked := as_measured(adata, key, cell_type, layer, values, step=True)) is not None:
+        shown = _of_survey(looked, groupby, color)
+        labels = len(shown.names) <= _NAMED_BY_DEFAULT if labels is None else labels
+    else:
+        key = resolve_key(adata, key, has_studies, step="combat_cor")
+        read = _of_result if has_studies(adata.uns.get(key)) else _of_correction
+        shown = read(adata, key, groupby, color, cell_type)
+    numbers, everyone = _check_components(components, shown), Column.constant(len(shown.names))
+    names = _labels(shown, labels)
     hue, marks = shown.hue or shown.batch or shown.group or everyone, shown.group or everyone
     if len(marks.levels) > len(_MARKERS):
-        if groupby is not None:
+        if groupby is not None and (looked is None or color is not None):
             raise ValueError(
                 f"obs[{groupby!r}] has {len(marks.levels)} levels, too many for markers. Pass it as `color` instead."
             )
         marks = everyone
-    axes, stages = panels(ax, 2), {"Before correction": shown.before, "After correction": shown.after}
-    shades = _shades(hue) if hue.levels else _scale(hue, axes[1])
-    for panel, (title, matrix) in zip(axes, stages.items(), strict=True):
-        scores, shares = components(matrix)
+    axes = panels(ax, len(shown.stages), (4.8, 3.8) if looked is None else (6.2, 4.4))
+    shades = _shades(hue) if hue.levels else _scale(hue, axes[-1])
+    for panel, (title, matrix) in zip(axes, shown.stages.items(), strict=True):
+        scores, shares = principal_components(matrix, numbers)
         if shown.subject is not None:
             join_subjects(panel, scores[:, 0], scores[:, 1], shown.subject.values)
         for code, marker in enumerate(_MARKERS[: len(marks.levels)]):
@@ -104,9 +144,41 @@ def pca(
             panel.scatter(
                 scores[marked, 0], scores[marked, 1], s=size, color=shades[marked], marker=marker, linewidths=0
             )
-        panel.set(xlabel=f"PC1 ({shares[0]:.0%})", ylabel=f"PC2 ({shares[1]:.0%})", title=title)
-    legend(axes[1], _entries(hue, marks), top=not hue.levels)
+        xlabel, ylabel = (f"PC{number} ({share:.0%})" for number, share in zip(numbers, shares, strict=True))
+        panel.set(xlabel=xlabel, ylabel=ylabel, title=title)
+        if names:
+            _draw_labels(panel, names, scores)
+    legend(axes[-1], _entries(hue, marks), top=not hue.levels)
     return finish(axes, show)
+
+
+def _check_components(components: Any, shown: _Shown) -> list[int]:
+    n_samples, n_genes = next(iter(shown.stages.values())).shape
+    numbers, most = np.ravel(components), max(min(n_samples - 1, n_genes), 2)
+    if (
+        numbers.dtype.kind not in "iu"
+        or len(set(numbers)) != 2
+        or len(numbers) != 2
+        or not 0 < min(numbers) <= max(numbers) <= most
+    ):
+        raise ValueError(f"`components` must be two different numbers from 1 to {most}, not {components!r:.60}.")
+    return [int(number) for number in numbers]
+
+
+def _labels(shown: _Shown, labels: bool | str | None) -> list[str]:
+    if not isinstance(labels, str):
+        return shown.names if labels else []
+    column = labels_of(shown.obs, labels)
+    return [column.levels[code] for code in column.values]
+
+
+def _draw_labels(ax: Axes, names: Sequence[str], scores: Array) -> None:
+    from ._labels import PointLabels
+
+    outermost = np.argsort(-np.sum((scores / (scores.std(axis=0) + 1e-300)) ** 2, axis=1))[:_MOST_LABELS]
+    ax.margins(0.12)
+    shown = [shorten_middle(names[i], 20) for i in outermost]
+    PointLabels(ax, shown, scores[outermost], scores, 0.85 * text_size(ax, "small"))
 
 
 def _shades(hue: Column) -> Array:
@@ -156,6 +228,17 @@ def _hue(name: str, values: pd.Series, factors: Sequence[Column | None]) -> Colu
     return Column(name, *factorize(values))
 
 
+def _stages(before: Array, after: Array) -> dict[str, Array]:
+    return {"Before correction": before, "After correction": after}
+
+
+def _of_survey(looked: Survey, groupby: str | None, color: str | None) -> _Shown:
+    obs = looked.obs.iloc[looked.rows]
+    group = None if groupby is None else labels_of(obs, groupby)
+    hue = None if color is None else _hue(color, series(AnnData(obs=obs), color), [group])
+    return _Shown({"As measured": looked.logs}, obs, obs.index.astype(str).tolist(), None, group, None, hue)
+
+
 @watched("Principal components")
 def _of_result(adata: AnnData, key: str, groupby: str | None, color: str | None, cell_type: str | None) -> _Shown:
     view = open_view(adata, key, cell_type)
@@ -168,7 +251,7 @@ def _of_result(adata: AnnData, key: str, groupby: str | None, color: str | None,
         factors = [column.take(rows) for column in (*tested, *record.design.sources.values(), *record.subjects)]
         hue = _hue(color, series(view.annotations(rows), color), factors)
     batch, subject = view.batch and view.batch.take(rows), view.subject and view.subject.take(rows)
-    return _Shown(before, after, batch, group, subject, hue)
+    return _Shown(_stages(before, after), view.annotations(rows).obs, view.names(rows), batch, group, subject, hue)
 
 
 @watched("Principal components")
@@ -184,4 +267,5 @@ def _of_correction(adata: AnnData, key: str, groupby: str | None, color: str | N
     before = take_genes(record.adjustment, record.adjusted).restore(after, record.design.by_batch.take(rows))
     group = None if groupby is None else read_column(adata, groupby, categorical=True).take(rows)
     hue = None if color is None else _hue(color, series(adata, color).iloc[rows], [batch.take(rows), group])
-    return _Shown(before, after, batch.take(rows), group, None, hue)
+    obs = in_memory(adata.obs).iloc[rows]
+    return _Shown(_stages(before, after), obs, obs.index.astype(str).tolist(), batch.take(rows), group, None, hue)

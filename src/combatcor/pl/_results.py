@@ -10,14 +10,15 @@ import pandas as pd
 from anndata import AnnData
 
 from .._core.arrays import Array
-from .._design.columns import in_memory, read_symbols
-from .._messages import check_number, listing
-from .._store.results import comparison_title, comparisons_of, distinct_genes
+from .._design.columns import in_memory
+from .._design.gene_ids import read_symbols
+from .._messages import check_number, listing, unknown
+from .._store.results import LABELS, comparison_title, comparisons_of, distinct_genes, with_text
 from .._store.selection import rows_of_comparisons, unknown_gene
 from .._store.slots import read_entry
 from ..get import de_table
 
-_LABELS = ("cell_type", "group", "reference", "within")
+_MOST_COMPARISONS = 100
 
 
 def chosen_rows(adata: AnnData, key: str, **labels: Any) -> tuple[pd.DataFrame, Array]:
@@ -32,6 +33,25 @@ def chosen_comparisons(adata: AnnData, key: str, **labels: Any) -> pd.DataFrame:
     return pd.DataFrame([words for words, rows in comparisons_of(table) if kept[rows.start]])
 
 
+def several_comparisons(entry: Mapping[str, Any], **labels: Any) -> list[tuple[dict[str, str], pd.DataFrame]]:
+    """Give the labels and the rows of the comparisons that fit, for one plot of them all."""
+    table = entry["table"]
+    kept = rows_of_comparisons(table, entry["params"], **labels)
+    chosen = [(words, rows) for words, rows in comparisons_of(table) if kept[rows.start]]
+    check_count(len(chosen))
+    return [(words, with_text(table.iloc[rows])) for words, rows in chosen]
+
+
+def check_count(n_comparisons: int) -> None:
+    if not n_comparisons:
+        raise ValueError("The result has no such comparison. Leave out `group` or `cell_type`.")
+    if n_comparisons > _MOST_COMPARISONS:
+        raise ValueError(
+            f"{n_comparisons:,} comparisons are too many for one plot. "
+            f"Choose up to {_MOST_COMPARISONS}, with `group`, `reference`, `within` or `cell_type`."
+        )
+
+
 def select(adata: AnnData, key: str, **labels: Any) -> pd.DataFrame:
     """Give the rows of the comparisons that fit, with a ``symbol`` for each gene."""
     table = de_table(adata, key, **labels)
@@ -39,7 +59,7 @@ def select(adata: AnnData, key: str, **labels: Any) -> pd.DataFrame:
 
 
 def only_comparison(table: pd.DataFrame) -> None:
-    for name in _LABELS:
+    for name in LABELS:
         if name in table and table[name].nunique() > 1:
             raise ValueError(f"The result has several comparisons. Pass `{name}`: {listing(table[name].unique(), 12)}.")
 
@@ -50,7 +70,7 @@ def one_comparison(adata: AnnData, key: str, **labels: Any) -> tuple[pd.DataFram
     table = select(adata, key, **labels)
     if table["pvals"].isna().all():
         raise ValueError("No gene was tested in this comparison. Choose another.")
-    chosen = {name: table[name].iat[0] for name in _LABELS if name in table}
+    chosen = {name: table[name].iat[0] for name in LABELS if name in table}
     return table.dropna(subset="pvals"), comparison_title(chosen, read_entry(adata, key, "test")["params"])
 
 
@@ -99,6 +119,18 @@ def find_genes(wanted: str | Sequence[str], names: pd.Index, symbols: Array, *, 
     if not positions:
         raise ValueError("`genes` is empty. Name a gene, or leave it out.")
     return np.array(positions)
+
+
+def find_set(wanted: str, names: list[str]) -> int:
+    """Find a set by its name, or by either part of "words (id)"."""
+    if wanted in names:
+        return names.index(wanted)
+    matches = [i for i, name in enumerate(names) if name.startswith(f"{wanted} (") or name.endswith(f" ({wanted})")]
+    if len(matches) > 1:
+        raise ValueError(f"Several sets fit {wanted!r}. Name one in full: {listing(names[i] for i in matches)}.")
+    if not matches:
+        raise KeyError(f"{unknown('set', wanted, names)} Sets with too few or too many genes were not tested.")
+    return matches[0]
 
 
 def check_fdr(fdr: float) -> float:

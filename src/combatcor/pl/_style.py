@@ -27,6 +27,7 @@ PAGE_WIDTH = 7.2
 #: The marker of a legend's entry that heads those below it.
 HEADING = ""
 _SMALLEST_TEXT = 7.0
+_ROW_LETTERS = 44
 
 
 def colors(count: int, palette: Sequence[str] = COLORS) -> Sequence[Any]:
@@ -99,16 +100,45 @@ def text(label: object) -> str:
     return ("\u200b" if str(label).startswith("_") else "") + str(label).replace("$", r"\$")
 
 
-def label_ticks(axis: Any, positions: Any, labels: Sequence[str], most: int = 25) -> None:
-    """Label evenly spaced positions, turning long labels along x."""
+def label_ticks(axis: Any, positions: Any, labels: Sequence[str], most: int = 25, room: int = 30) -> None:
+    """Label evenly spaced positions. Along x, they are turned if they take more letters than there is ``room`` for."""
     step = -(-len(labels) // most)
-    turn = axis.axis_name == "x" and sum(len(label) + 1 for label in labels[::step]) > 30
+    turn = axis.axis_name == "x" and sum(len(label) + 1 for label in labels[::step]) > room
     style = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if turn else {}
     axis.set_ticks(list(positions)[::step], [text(label) for label in labels[::step]], **style)
 
 
 def shorten(label: str, most: int) -> str:
     return label if len(label) <= most else label[: most - 1] + "…"
+
+
+def shorten_middle(label: str, most: int) -> str:
+    """For names that differ at either end."""
+    return label if len(label) <= most else f"{label[: most // 2]}…{label[len(label) - (most - 1) // 2 :]}"
+
+
+def _in_lines(name: str) -> list[str]:
+    """Give up to three lines. The name of a contrast has the first to itself, if its sum does not fit beside it."""
+    head, colon, rest = name.partition(": ")
+    if len(name) <= _ROW_LETTERS or not colon or len(head) > _ROW_LETTERS:
+        return textwrap.wrap(shorten_middle(name, 3 * _ROW_LETTERS - 14), _ROW_LETTERS, break_on_hyphens=False)
+    return [
+        f"{head}:",
+        *textwrap.wrap(shorten_middle(rest, 2 * _ROW_LETTERS - 10), _ROW_LETTERS, break_on_hyphens=False),
+    ]
+
+
+def row_height(names: Sequence[str]) -> float:
+    """Give the inches that :func:`name_rows` needs for each."""
+    return 0.1 + 0.115 * max(len(_in_lines(name)) for name in names)
+
+
+def name_rows(ax: Axes, names: Sequence[str]) -> None:
+    """Label the rows at 0, 1, 2 and so on, from the top."""
+    ax.set_yticks(range(len(names)), [text("\n".join(_in_lines(name))) for name in names], size=8, linespacing=0.95)
+    ax.tick_params(axis="y", length=0)
+    ax.spines["left"].set_visible(False)
+    ax.set_ylim(len(names) - 0.4, -0.6)
 
 
 def swatches(column: Column, palette: Sequence[Any]) -> list[tuple[Any, str, str]]:

@@ -24,7 +24,8 @@ def effect_name(params: Mapping[str, Any]) -> str:
         name = "difference in M-value"
     else:
         name = _LOG2 if _in_log2(params) else "log fold change"  # in the base of the user's logs
-    return f"{name} per unit" if params.get("slope") else name
+    # A contrast of coefficients may weight a slope by any number of units.
+    return f"{name} per unit" if params.get("slope") and params["groupby"] is not None else name
 
 
 def value_name(params: Mapping[str, Any]) -> str:

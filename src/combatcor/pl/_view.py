@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._calls import watched
 from .._core.arrays import Array
 from .._design.columns import Column, in_memory, read_column
 from .._messages import listing
@@ -20,7 +19,13 @@ from ._units import value_name
 
 MOST_SHOWN = 1_000
 #: What is known of each sample, and its title.
-QUALITY = {"library_size": "Library size", "n_cells": "Cells", "variance": "Variance, relative to the median sample"}
+QUALITY = {
+    "library_size": "Library size",
+    "median": "Median value",
+    "n_detected": "Genes detected",
+    "n_cells": "Cells",
+    "variance": "Variance, relative to the median sample",
+}
 
 
 def open_view(adata: AnnData, key: str | None, cell_type: str | None) -> View:
@@ -162,16 +167,6 @@ class View:
 def centred(values: Array) -> Array:
     """Subtract each gene's mean. A missing value counts as the mean."""
     return np.nan_to_num(values - np.nansum(values, axis=0) / np.maximum(np.isfinite(values).sum(axis=0), 1))
-
-
-@watched("Principal components")
-def components(values: Array) -> tuple[Array, Array]:
-    """Give two columns of scores over the most variable genes, and their shares of the variance."""
-    values = centred(values)
-    values = values[:, np.argsort(np.sum(values**2, axis=0))[-MOST_SHOWN:]]
-    squares, vectors = (part[..., :-3:-1] for part in np.linalg.eigh(values @ values.T))
-    signs = np.sign(vectors[np.abs(vectors).argmax(axis=0), [0, 1]])
-    return vectors * signs * np.sqrt(np.abs(squares)), squares / (np.sum(values**2) or 1)
 
 
 def z_scores(values: Array) -> Array:

@@ -93,7 +93,8 @@ def apply_correction(
     record = _load(fitted, key) if result is None else result.as_record()
     passes.check_output_fits(matrix)
     genes, positions = _match_genes(adata, fitted, record)
-    extension = extend(record.design if record.training is None else record.design.take(record.training), adata)
+    training = record.design if record.training is None else record.design.take(record.training)
+    extension = extend(training, adata if result is None else result.sheet_of(adata))
     design, n_known = extension.design, record.design.by_batch.n_levels
     _check_request(record, extension, adata.n_vars)
     if result is not None and result.needs_logs(matrix):

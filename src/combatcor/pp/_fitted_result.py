@@ -14,11 +14,14 @@ from .._core.correction.adjustment import Adjustment
 from .._core.correction.combat import can_fit, pool
 from .._core.linear.equations import within_batches
 from .._core.tiles import scatter, take_genes
+from .._design.columns import in_memory
 from .._engine.correction import default_options
 from .._engine.counts import check_counts, count_logs
 from .._engine.methods import METHODS
+from .._engine.pseudobulk.aggregation import sample_codes
 from .._engine.reopen import library_sizes, stored_counts, stored_logs
 from .._engine.scales import to_logs
+from .._engine.size_factors import read_size_factors
 from .._limits import check_memory
 from .._matrix.access import Matrix, load
 from .._matrix.scale import look_at, settle_kind
@@ -88,6 +91,15 @@ class FittedResult:
             pooled=scatter(pooled, adjusted),
         )
 
+    def sheet_of(self, adata: AnnData) -> AnnData:
+        """Give the new samples' labels, with their combinations where the test had a list in ``groupby``."""
+        names = [str(name) for name in self.stored.params.get("combined", ())]
+        if not names or not set(names) <= set(adata.obs.columns):
+            return adata
+        codes, labels = sample_codes(adata, names)
+        combinations = np.array([*labels, None], dtype=object)[codes]
+        return AnnData(obs=in_memory(adata.obs).assign(**{self.stored.params["groupby"]: combinations}))
+
     def needs_logs(self, matrix: Matrix) -> bool:
         """Whether the new values still need the steps that the tested ones had. Counts may come as log2 CPM."""
         kind = self.stored.params["values"]
@@ -113,8 +125,13 @@ class FittedResult:
         check_counts(counts, adata.obs_names, adata.var_names, layer)
         study = self.stored.record
         recorded, voom = library_sizes(self.stored), METHODS[study.params["method"]].weights == "values"
-        old = pd.DataFrame(stored_counts(self.stored, self.genes[matched]), index=study.samples)
-        sizes = _sizes_like(pd.DataFrame(counts[:, genes], index=adata.obs_names), old, recorded)
+        if "size_unit" in study.params:
+            if (name := self.stored.params["size_factors"]) not in adata.obs.columns:
+                raise KeyError(f"The test was normalised by obs[{name!r}], so the new samples need that column too.")
+            sizes = study.params["size_unit"] * read_size_factors(adata, name, kind)
+        else:
+            old = pd.DataFrame(stored_counts(self.stored, self.genes[matched]), index=study.samples)
+            sizes = _sizes_like(pd.DataFrame(counts[:, genes], index=adata.obs_names), old, recorded)
         return count_logs(counts, sizes, voom=voom, mean_size=recorded.mean())
 
     def shown(self, logs: Matrix) -> Matrix:

@@ -37,9 +37,10 @@ def log_unit(params: Mapping[str, Any]) -> str:
     return f"The values were taken as {name_of(params['log_base'])}, and effects {converted}."
 
 
-def sides(comparison: Comparison) -> str:
-    """Give a comparison's own numbers of samples, as "3 against 5"; or nothing, if they were not stored."""
-    return " against ".join(f"{count:,}" for count in (comparison.n_group, comparison.n_reference) if count)
+def sides(comparison: Comparison, *, joint: bool) -> str:
+    """Give a comparison's numbers of samples: "3 against 5"; their total in a joint test; nothing, if not stored."""
+    counts = [comparison.n_group + comparison.n_reference] if joint else [comparison.n_group, comparison.n_reference]
+    return " against ".join(f"{count:,}" for count in counts if count)
 
 
 def comparisons_in(

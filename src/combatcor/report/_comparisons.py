@@ -40,7 +40,7 @@ def describe_comparisons(entry: Mapping[str, Any], views: Mapping[str, View]) ->
     most_samples = int(np.clip(_MOST_CELLS // (2 * _HEAT_GENES * len(recorded_comparisons)), 24, 200))
     has_shrunk = "logfoldchanges_shrunk" in table and table["logfoldchanges_shrunk"].notna().any()
     described, studies = [], {label: i for i, label in enumerate(views)}
-    for labels, rows, _, recorded in recorded_comparisons:
+    for labels, rows, record, recorded in recorded_comparisons:
         label, whole = labels.get("cell_type", ""), table.iloc[rows]
         tested = whole[whole["pvals"].notna()]
         called, top = tested[tested["pvals_adj"] < FDR], tested.head(most_rows)
@@ -51,7 +51,7 @@ def describe_comparisons(entry: Mapping[str, Any], views: Mapping[str, View]) ->
                 "question": comparison_title({k: v for k, v in labels.items() if k != "cell_type"}, entry["params"]),
                 "cell_type": label,
                 "study": studies[label],
-                "samples": sides(recorded),
+                "samples": sides(recorded, joint=record.hypothesis.joint),
                 "tested": len(tested),
                 "untested": len(whole) - len(tested),
                 "called": len(called),

@@ -9,6 +9,7 @@ from .._engine.methods import METHODS
 from .._matrix.access import check_adata
 from .._store.adjusted_counts import KIND as ADJUSTED_COUNTS
 from .._store.choice import resolve_key
+from .._store.results import comparisons_of
 from .._store.slots import keys_of, read_entry
 from .._store.studies import StudyRecord, has_studies, read_studies
 from ..pl._units import threshold_claim
@@ -61,7 +62,7 @@ def paragraph(adata: AnnData, key: str, entry: Mapping[str, Any], records: Seque
     sentences = [
         *left_out(entry),
         *_values(entry, records),
-        _question(params, records),
+        _question(entry, records),
         *_group_sizes(params, records),
         *_tests(records),
         *_effects(entry),
@@ -94,7 +95,7 @@ def _values(entry: Mapping[str, Any], records: Sequence[StudyRecord]) -> Iterato
             f"Genes with low counts were dropped (minimum count {params['min_count']:g}; Chen et al. 2016), which left "
             f"{counted((len(record.genes) for record in records), 'gene')}."
         )
-        yield from _counts(records)
+        yield from _counts(params, records)
     else:
         yield log_unit(params) if params["values"] == "log" else _VALUES[params["values"]]
         if centred := [record for record in records if record.params.get("centred")]:
@@ -106,25 +107,29 @@ def _unchanged(records: Sequence[StudyRecord]) -> str:
     return f"{'the control genes' if controls else 'the bulk of the genes'} had no tested effect"
 
 
-def _counts(records: Sequence[StudyRecord]) -> Iterator[str]:
+def _counts(params: Mapping[str, Any], records: Sequence[StudyRecord]) -> Iterator[str]:
     first = records[0].params
-    if first.get("count_model"):
-        yield (
-            "Counts were fitted by a Poisson-lognormal model, whose variance follows a trend in abundance, at library "
-            f"sizes chosen so that {_unchanged(records)}."
+    normalised = f"by TMM{' on the control genes' * bool(first.get('hidden_controls'))} (Robinson and Oshlack 2010)"
+    if "size_unit" in first:
+        normalised = (
+            f"by the size factors in {params['size_factors']}{', summed over cells' * ('sample_key' in params)}"
         )
+    elif params.get("size_factors"):
+        normalised = "by TMM (Robinson and Oshlack 2010)"
+    if first.get("count_model"):
+        model = "Counts were fitted by a Poisson-lognormal model, whose variance follows a trend in abundance"
+        if params.get("size_factors"):
+            yield f"Libraries were normalised {normalised}. {model}."
+        else:
+            yield f"{model}, at library sizes chosen so that {_unchanged(records)}."
         if first.get("likelihood_ratio"):
             yield (
                 "Effects were estimated with half a count added to each group (Firth 1993). P-values and intervals "
                 "came from an approximate likelihood ratio."
             )
         return
-    genes = " on the control genes" if first.get("hidden_controls") else ""
     weights = ", with voom precision weights (Law et al. 2014)" if METHODS[first["method"]].weights == "values" else ""
-    yield (
-        f"Libraries were normalised by TMM{genes} (Robinson and Oshlack 2010), and counts were transformed to log2 "
-        f"counts per million{weights}."
-    )
+    yield f"Libraries were normalised {normalised}, and counts were transformed to log2 counts per million{weights}."
     steps = {
         "centred": f"library sizes were then rescaled so that {_unchanged(records)}",
         # Only results of version 0.1 have this without the count model.
@@ -135,17 +140,28 @@ def _counts(records: Sequence[StudyRecord]) -> Iterator[str]:
             yield _in_some(some, records, text)
 
 
-def _question(params: Mapping[str, Any], records: Sequence[StudyRecord]) -> str:
+def _question(entry: Mapping[str, Any], records: Sequence[StudyRecord]) -> str:
+    params, sums = entry["params"], _sums(entry)
     row = "pseudobulk sample" if params.get("compared_key") else "sample"
     samples, name = counted((len(record.samples) for record in records), row), params["groupby"]
     where = f"In {samples}{' per cell type' * bool(params.get('cell_type_key'))}"
     comparisons = [comparison for record in records for comparison in record.hypothesis.comparisons]
     other = params["interaction"]
+    several = bool(params["joint"]) or len(sums) > 1
+    contrasts = f"{'these contrasts' if several else 'this contrast'} of {{}} {'were' if several else 'was'} tested"
+    contrasts += " jointly, by an F-test" * bool(params["joint"])
     if name is None:
-        return f"{where}, contrasts of the model's coefficients were tested{' jointly' * bool(params['joint'])}."
+        if not sums:  # an older result does not say which
+            return f"{where}, contrasts of the model's coefficients were tested{' jointly' * bool(params['joint'])}."
+        return f"{where}, " + contrasts.format("the model's coefficients") + f": {sums[0]}."
     levels = list(dict.fromkeys(level for record in records for level in record.hypothesis.levels))
     some_only = any(level not in levels for record in records for level in _levels_of(record, name))
-    if params["joint"]:
+    if sums:
+        asked = contrasts.format(f"the levels of {name}")
+        if other:
+            asked += f", within each level of {other} and for the differences between those effects"
+        asked += f": {'; '.join(sums)}"
+    elif params["joint"]:
         subject = f"a difference among the levels {joined(levels)} of {name}" if some_only else f"any effect of {name}"
         if params.get("spline"):
             subject = f"any change along {name} ({_spline(params, records)})"
@@ -172,6 +188,13 @@ def _question(params: Mapping[str, Any], records: Sequence[StudyRecord]) -> str:
     return f"{where}, {asked}."
 
 
+def _sums(entry: Mapping[str, Any]) -> list[str]:
+    """Write out each contrast once, after any name that the user gave it."""
+    is_named = entry["params"]["groupby"] is not None and not entry["params"]["joint"]
+    pairs = ((labels["group"], labels.get("contrast")) for labels, _ in comparisons_of(entry["table"]))
+    return list(dict.fromkeys(f"{n} = {text}" if is_named and n != text else text for n, text in pairs if text))
+
+
 def _spline(params: Mapping[str, Any], records: Sequence[StudyRecord]) -> str:
     knots = {joined(f"{knot:g}" for knot in record.params["knots"]) for record in records}
     places = knots.pop() if len(knots) == 1 else "each cell type's quantiles"
@@ -192,7 +215,7 @@ def _levels_of(record: StudyRecord, name: str) -> Sequence[str]:
 def _group_sizes(params: Mapping[str, Any], records: Sequence[StudyRecord]) -> Iterator[str]:
     comparisons = [comparison for record in records for comparison in record.hypothesis.comparisons]
     if any(comparison.within for comparison in comparisons):
-        if sides := [min(c.n_group, c.n_reference) for c in comparisons if c.n_reference]:
+        if sides := [min(c.n_group, c.n_reference) for c in comparisons if c.n_reference and not params["joint"]]:
             yield f"The smallest side of a comparison had {counted(min(sides), 'sample')}."
         return
     sizes: dict[str, list[int]] = {}

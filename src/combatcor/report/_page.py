@@ -31,8 +31,6 @@ _SCRIPTS = ("draw.js", "figures.js", "table.js", "download.js", "print.js", "mai
 
 
 def render(adata: AnnData, key: str) -> str:
-    from jinja2 import Environment, StrictUndefined
-
     views = {stored.record.cell_type: View(stored) for stored in read_studies(adata, key)}
     entry, records = read_entry(adata, key, "test"), [view.stored.record for view in views.values()]
     assessment = assess(adata, key, entry, records)
@@ -46,10 +44,10 @@ def render(adata: AnnData, key: str) -> str:
     }
     methods = paragraph(adata, key, entry, records)
     about_sigma = any("zeta" in study["diagnosis"] for study in data["studies"] if isinstance(study["diagnosis"], dict))
-    style, script = _asset("style.css"), '"use strict";\n' + "\n".join(map(_asset, _SCRIPTS))
-    environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)
-    environment.filters["thousands"] = "{:,}".format
-    return environment.from_string(_asset("report.html.jinja")).render(
+    return fill(
+        "report.html.jinja",
+        _SCRIPTS,
+        data,
         entry=entry,
         key=key,
         masked=[str(name) for name in entry["masked_samples"]],
@@ -74,12 +72,24 @@ def render(adata: AnnData, key: str) -> str:
         methods=methods,
         references=cited(methods + " Hoffman and Schadt 2016" + " Li et al. 2023" * about_sigma),
         versions={"Python": platform.python_version()} | {name: version(name) for name in _PACKAGES},
+    )
+
+
+def fill(template: str, scripts: Sequence[str], data: Mapping[str, Any], **words: Any) -> str:
+    """Make one file of a template, the style, the scripts and their ``data``. It may load nothing else."""
+    from jinja2 import Environment, StrictUndefined
+
+    style, script = _asset("style.css"), '"use strict";\n' + "\n".join(map(_asset, scripts))
+    environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)
+    environment.filters["thousands"] = "{:,}".format
+    return environment.from_string(_asset(template)).render(
         style=style,
         script=script,
         policy=f"default-src 'none'; style-src {_hash(style)}; script-src {_hash(script)}; img-src blob:; "
         "base-uri 'none'; form-action 'none'",
         # Without a "<", no label can end the element that holds these.
         data=json.dumps(data, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c"),
+        **words,
     )
 
 

@@ -20,7 +20,7 @@ import psutil
 from .._core.tiles import slices
 
 #: Excel's limits: the rows of a tab, the characters of a cell and of a tab's name, and the points of a row's height.
-MOST_ROWS, MOST_CHARACTERS, _LONGEST_NAME, _HIGHEST_ROW = 1_048_576, 32_767, 31, 409
+MOST_ROWS, MOST_CHARACTERS, LONGEST_NAME, _HIGHEST_ROW = 1_048_576, 32_767, 31, 409
 _NOT_IN_NAMES = re.compile(r"[\[\]:*?/\\#\x00-\x1f]")
 #: In a number's format, a space as wide as its heading's indent.
 _INDENT = "_)_)_)"
@@ -80,7 +80,7 @@ class Book:
         """Give the nearest name that Excel allows a tab, and that no other has."""
         allowed = " ".join(_NOT_IN_NAMES.sub(" ", wanted).replace("'", "’").split()) or "Tab"
         suffixes = (f" ({number})" if number > 1 else "" for number in count(1))
-        names = (_cut_middle(allowed, _LONGEST_NAME - len(suffix)) + suffix for suffix in suffixes)
+        names = (_cut_middle(allowed, LONGEST_NAME - len(suffix)) + suffix for suffix in suffixes)
         name = next(name for name in names if name.lower() not in self._taken)
         self._taken.add(name.lower())
         return name

@@ -15,7 +15,8 @@ from .._engine.methods import METHODS
 from .._messages import collected_warnings
 from ..pl._hidden_factors import explained
 from ..pl._sigma import study_sigma
-from ..pl._view import MOST_SHOWN, View, components
+from ..pl._similarity import components
+from ..pl._view import MOST_SHOWN, View
 from ..tl._variance_partition import RESIDUAL, variance_partition
 from ._comparisons import rounded
 from ._methods import FACTORS

@@ -31,6 +31,8 @@ _CHECKS = {
     "replicates": "Replicates within subjects",
     "missing": "Uneven missing values",
     "depth": "Uneven depth",
+    "size_factors": "Normalisation",
+    "spike_ins": "Spike-ins",
     "hidden_factor": "A possible unrecorded batch",
 }
 _WARNING, _LACKING = "Warning", "Not tested"

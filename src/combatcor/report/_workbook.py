@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +14,7 @@ from anndata import AnnData
 
 from .._core import progress
 from .._messages import either, warn
-from .._store.results import comparison_title, comparisons_of
+from .._store.results import LABELS, comparison_title, comparisons_of
 from .._store.slots import read_entry
 from .._store.studies import has_studies, read_studies
 from ..pl._results import symbols_of, tell_apart
@@ -23,18 +25,17 @@ from ._comparisons import FDR
 from ._gene_sets import set_tests
 from ._methods import paragraph
 from ._references import cited
-from ._sheets import new_book
+from ._sheets import LONGEST_NAME, new_book
 from ._trust import Assessment, Level, assess, can_be_examined
 from ._words import counted
 
-_LABELS = ("cell_type", "group", "reference", "within")
 _FIRST = ("symbol", "names", "call", "logfoldchanges", "ci_low", "ci_high", "pvals", "pvals_adj")
 _LEVEL_NAMES = {Level.GOOD: "Note", Level.CHECK: "Check", Level.STOP: "Do not rely on this"}
 _MEANINGS = {
     "symbol": "The gene's symbol.",
     "names": "The gene's name in the data.",
     "call": "Whether the gene differs{claim}, at {fdr} FDR, and in which direction. Empty if that was not shown.",
-    "logfoldchanges": "The effect: the {effect}. Positive means higher in the group than in the reference.",
+    "logfoldchanges": "The effect: the {effect}. Positive means {positive}.",
     "ci_low": "The lower end of the effect's 95% interval; -inf if there is none, as when the group has no reads.",
     "ci_high": "The upper end of the effect's 95% interval; inf if there is none, as when the reference has no reads.",
     "pvals": "The p-value. Empty for a gene that could not be tested.",
@@ -50,9 +51,10 @@ _MEANINGS = {
     "n_reference": "The number of samples in the reference.",
     "converged": "Whether the gene's fit converged.",
     "cell_type": "The cell type that was tested.",
-    "group": "The level or the variable that was tested.",
+    "group": "The level or the variable that was tested, or the contrast's name.",
     "reference": "The level that it was compared against; 0 for a slope or a contrast.",
     "within": "The level in which the effect is taken, or the two levels whose effects are subtracted.",
+    "contrast": "The sum that was tested. Its group is what is added, and its reference what is subtracted.",
 }
 _SET_MEANINGS = {
     "call": "Whether the set moves more than the other genes, at {fdr} FDR, and in which direction.",
@@ -85,8 +87,7 @@ def write_workbook(adata: AnnData, key: str, path: Path) -> None:
         if assessment is not None:
             checks = pd.DataFrame(_checks(assessment, views), columns=["Level", "About", "Cell types", "Note"])
             book.add_table("Checks", _without_empty(checks), wrap=True)
-        names = tell_apart([labels for labels, _ in comparisons], params)[1]
-        tabs = [book.claim(name.replace(" against ", " vs ")) for name in names]
+        tabs = [book.claim(name) for name in _tab_names([labels for labels, _ in comparisons], params)]
         for tab, (labels, rows) in progress.counted(list(zip(tabs, comparisons, strict=True)), "Writing the workbook"):
             genes = _genes(adata, table.iloc[rows])
             book.add_table(tab, genes)
@@ -98,7 +99,8 @@ def write_workbook(adata: AnnData, key: str, path: Path) -> None:
         if views:
             book.add_table("Samples", _samples(entry, views))
             in_table = comparisons_in(table, [view.stored.record for view in views])
-            summary.insert(summary.shape[1] - 1, "Samples", [sides(recorded) for *_, recorded in in_table])
+            sizes = [sides(recorded, joint=bool(params["joint"])) for *_, recorded in in_table]
+            summary.insert(summary.shape[1] - 1, "Samples", sizes)
         passages = [*_account(adata, entry, views), *_meanings(list(shown), params)]
         if tests:
             passages += [(f"Gene sets: {name}", text.format(fdr=f"{FDR:.0%}")) for name, text in _SET_MEANINGS.items()]
@@ -112,6 +114,33 @@ def write_workbook(adata: AnnData, key: str, path: Path) -> None:
         warn(f"{' '.join(book.omissions)} The whole table is {either('from `get.de_table`', 'results.tsv')}.")
 
 
+def _tab_names(comparisons: Sequence[Mapping[str, str]], params: Mapping[str, Any]) -> list[str]:
+    """Where a title does not fit a tab, keep what tells the comparisons apart. A tab's last column has any sum."""
+    names = [name.replace(" against ", " vs ") for name in tell_apart(comparisons, params)[1]]
+    if max(map(len, names)) <= LONGEST_NAME and not any(set(name) & set("/*") for name in names):
+        return names
+    parts = [[text for name, text in labels.items() if _is_telling(name, comparisons)] for labels in comparisons]
+    if "contrast" in comparisons[0] and params["groupby"] is not None and not params["joint"]:
+        return [", ".join(filter(None, own)) or labels["group"] for own, labels in zip(parts, comparisons, strict=True)]
+    if max(map(len, names)) <= LONGEST_NAME or len(comparisons) == 1:
+        return names
+    columns = [_without_shared_words(column) for column in zip(*parts, strict=True)]
+    joiner = " vs " if [n for n in comparisons[0] if _is_telling(n, comparisons)] == ["group", "reference"] else ", "
+    return [joiner.join(filter(None, own)) for own in zip(*columns, strict=True)]
+
+
+def _is_telling(name: str, comparisons: Sequence[Mapping[str, str]]) -> bool:
+    return name != "contrast" and any(labels[name] != comparisons[0][name] for labels in comparisons)
+
+
+def _without_shared_words(labels: Sequence[str]) -> list[str]:
+    """Cut the words with which all start, and leave each its last."""
+    words = [re.findall(r"[^\s_]+[\s_]*", label) for label in labels]
+    places = zip(*(own[:-1] for own in words), strict=False)
+    n_shared = len(list(takewhile(lambda place: len(set(place)) == 1, places)))
+    return ["".join(own[n_shared:]) for own in words]
+
+
 def _without_empty(table: pd.DataFrame) -> pd.DataFrame:
     return table.loc[:, [bool((column.notna() & (column != "")).any()) for _, column in table.items()]]
 
@@ -123,9 +152,9 @@ def _genes(adata: AnnData, rows: pd.DataFrame) -> pd.DataFrame:
     rows = rows.assign(call=np.where(rows["pvals_adj"] < FDR, direction, ""))
     if "symbol" not in rows and ((symbols := symbols_of(adata, pd.Index(rows["names"]))) != rows["names"]).any():
         rows = rows.assign(symbol=symbols)
-    others = [name for name in rows if name not in (*_FIRST, *_LABELS)]
+    others = [name for name in rows if name not in (*_FIRST, *LABELS)]
     needed = ("call", "pvals", "pvals_adj")
-    order = [name for name in (*_FIRST, *others, *_LABELS) if name in rows]
+    order = [name for name in (*_FIRST, *others, *LABELS) if name in rows]
     return rows[[name for name in order if name in needed or rows[name].notna().any()]]
 
 
@@ -137,7 +166,7 @@ def _gene_sets(tests: Sequence[Mapping[str, Any]]) -> pd.DataFrame:
     ]
     sets = pd.concat(tables, ignore_index=True)
     sets.insert(1, "call", np.where(sets["pvals_adj"] < FDR, sets["direction"], ""))
-    last = [name for name in (*_LABELS, "collection") if name in sets]
+    last = [name for name in (*LABELS, "collection") if name in sets]
     return sets[[*sets.columns.drop(last), *last]]
 
 
@@ -228,6 +257,11 @@ def _meanings(columns: Sequence[str], params: Mapping[str, Any]) -> Iterator[tup
     claim = threshold_claim(params)
     words = {"claim": claim and f" {claim}", "fdr": f"{FDR:.0%}", "effect": effect_name(params)}
     words["adjusted"] = "proportion" if params.get("values") == "beta" else value_name(params)
+    words["positive"] = "higher in the group than in the reference"
+    if "contrast" in columns or params["groupby"] is None:
+        words["positive"] = "that the contrast's sum is above zero"
+    elif params.get("slope"):
+        words["positive"] = f"higher with more {params['groupby']}"
     for name in columns:
         if name in _MEANINGS:
             yield f"Column: {name}", _MEANINGS[name].format(value=value_name(params), **words)

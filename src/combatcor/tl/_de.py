@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from .._calls import watched
 from .._engine.analysis import analyse
-from .._engine.call import call_entry
+from .._engine.call import call_entry, with_lists
 from .._engine.inputs import read_input
 from .._engine.outputs import result_slots
 from .._engine.request import Request
@@ -20,14 +20,14 @@ from .._store.slots import check_target, store
 @watched("Differential expression")
 def de(
     adata: AnnData,
-    groupby: str | None = None,
+    groupby: str | Sequence[str] | None = None,
     *,
     reference: object = None,
     groups: str | Sequence[object] | None = None,
     pairwise: bool = False,
     joint: bool = False,
     interaction: str | None = None,
-    contrast: Mapping[str, float] | ArrayLike | None = None,
+    contrast: Mapping[str, str] | Mapping[str, float] | ArrayLike | None = None,
     spline: int | None = None,
     min_lfc: float = 0,
     batch_key: str | Sequence[str] | None = None,
@@ -39,6 +39,7 @@ def de(
     moderate: bool | None = None,
     equal_var: bool | None = None,
     weights: str | None = None,
+    size_factors: str | None = None,
     values: Literal["auto", "counts", "log", "tpm", "intensity", "beta"] = "auto",
     log_base: float | Literal["e"] | None = None,
     min_count: float = 10,
@@ -59,7 +60,8 @@ def de(
     adata
         Samples × genes. Dense, sparse, backed or Dask. In logs, NaN marks a missing value.
     groupby
-        The ``obs`` column to test: each level against the reference, or the slope if it is continuous.
+        The ``obs`` column to test: each level against the reference, or the slope if it is continuous. Of a list of
+        columns, the levels are the combinations that have samples, joined by ``_``, such as ``drug_7``.
     reference
         The level to compare against. By default the first category, or the first label in natural order.
         ``"rest"`` compares each level with the mean of all the others' means, unless a level has that name.
@@ -73,7 +75,10 @@ def de(
         An ``obs`` column of labels, such as sex or treatment arm. The effect is given within each of its levels,
         and so are the differences between those effects.
     contrast
-        In place of ``groupby``: weights by coefficient name, such as ``{"dose[T.high]": 1, "dose[T.low]": -1}``,
+        Comparisons of your own, by name: ``{"treated": "(low + high)/2 - none"}``. Each is a sum of the levels of
+        ``groupby``, whose weights add up to zero, and all come from one fit. See :doc:`/contrasts`.
+
+        Or, in place of ``groupby``, numbers: weights by coefficient name, such as ``{"dose[T.high]": 1, "age": 10}``,
         for the model in ``covariates``. With ``joint``, a list of them.
     spline
         Fit a smooth curve along ``groupby``, a column of times or doses, with this many degrees of freedom; 3 is
@@ -108,6 +113,9 @@ def de(
         ``"calibrated"`` and ``"mixed"`` do not, but ``"mixed"`` with ``moderate=False`` does, as lmerTest.
     weights
         An ``obs`` column of precision weights; for logs, a layer serves too. With counts they enter the fit.
+    size_factors
+        For counts, in place of the default normalisation: ``"tmm"``, as in edgeR; or an ``obs`` column that is
+        proportional to each library's size, such as its total of spike-ins or DESeq2's size factors.
     values
         What the matrix holds. ``"auto"`` takes counts or logs where that is plain, and else asks.
 
@@ -178,7 +186,7 @@ def de(
     1  treated2   control
     2  treated2   treated
     """
-    arguments = dict(locals())
+    arguments = with_lists(locals())
     check_adata(adata)
     check_target(adata, key_added, "test", copy=copy)
     request = Request.of(arguments)

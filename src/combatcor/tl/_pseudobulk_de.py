@@ -12,13 +12,14 @@ from numpy.typing import ArrayLike
 from .._calls import watched
 from .._design.columns import factorize, read_column, read_mask, series
 from .._design.formula import as_names, formula_columns
-from .._engine.call import call_entry
+from .._engine.call import call_entry, with_lists
 from .._engine.inputs import read_controls, read_sums
 from .._engine.outputs import de_entry
 from .._engine.pseudobulk.across_types import absent_types, compared_column, with_sample_as_subject
-from .._engine.pseudobulk.aggregation import aggregate
+from .._engine.pseudobulk.aggregation import aggregate, sample_codes
 from .._engine.pseudobulk.cell_types import analyse_cell_types, warn_of_lost_levels
 from .._engine.request import Request
+from .._engine.size_factors import column_of_sizes
 from .._matrix.access import check_adata, get_matrix, source_of
 from .._messages import collected_warnings
 from .._store.adjusted_counts import refuse_adjusted_counts
@@ -29,7 +30,7 @@ from .._store.slots import check_target, storable, store
 @watched("Differential expression")
 def pseudobulk_de(
     adata: AnnData,
-    groupby: str | None = None,
+    groupby: str | Sequence[str] | None = None,
     *,
     sample_key: str | Sequence[str],
     cell_type_key: str | None = None,
@@ -38,7 +39,7 @@ def pseudobulk_de(
     pairwise: bool = False,
     joint: bool = False,
     interaction: str | None = None,
-    contrast: Mapping[str, float] | ArrayLike | None = None,
+    contrast: Mapping[str, str] | Mapping[str, float] | ArrayLike | None = None,
     spline: int | None = None,
     min_lfc: float = 0,
     batch_key: str | Sequence[str] | None = None,
@@ -50,6 +51,7 @@ def pseudobulk_de(
     moderate: bool | None = None,
     equal_var: bool | None = None,
     weights: str | None = None,
+    size_factors: str | None = None,
     min_count: float = 10,
     layer: str | None = None,
     use_raw: bool = False,
@@ -72,8 +74,8 @@ def pseudobulk_de(
     adata
         Cells × genes, as raw counts, which may be fractional. Dense, sparse, backed or Dask.
     groupby
-        The ``obs`` column to test. Like the other model columns, it must be constant within a sample, unless it is
-        the cell type.
+        The ``obs`` column to test, or several. Like the other model columns, it must be constant within a sample,
+        unless it is the cell type.
     sample_key, cell_type_key, layer, use_raw, min_cells
         As in :func:`combatcor.pp.pseudobulk`. Without a ``cell_type_key``, a ``groupby`` or ``interaction`` whose
         labels split most samples is taken for the cell type.
@@ -83,6 +85,9 @@ def pseudobulk_de(
         As in :func:`de`. Each cell type has hidden factors of its own.
     method, moderate, equal_var, weights, min_count, gene_symbols
         As in :func:`de`. ``weights`` may be ``"n_cells"``.
+    size_factors
+        ``"tmm"``, or an ``obs`` column with each cell's size, such as its total of spike-ins. It is summed, as the
+        counts are.
     mask_obs
         The cells to use, as a boolean array or ``obs`` column.
     key_added
@@ -116,7 +121,7 @@ def pseudobulk_de(
     0     type1  treated   control
     1     type2  treated   control
     """
-    arguments = dict(locals())
+    arguments = with_lists(locals())
     check_adata(adata)
     check_target(adata, key_added, "test", copy=copy)
     request = Request.of(arguments)
@@ -124,21 +129,24 @@ def pseudobulk_de(
     chosen, sample_keys = read_mask(adata, mask_obs, "obs"), as_names(sample_key)
     compared = compared_column(adata, request, sample_keys, cell_type_key, chosen)
     summed_by, split_by = compared or cell_type_key, None if compared else cell_type_key
-    named = [groupby, interaction, *request.batch_keys, *request.subject_keys, *formula_columns(covariates), weights]
+    named = [*request.groupby_keys, interaction, *request.batch_keys, *request.subject_keys]
+    named += [*formula_columns(covariates), weights]
     constant = [name for name in named if name and name != compared and (name != "n_cells" or name in adata.obs)]
     with collected_warnings(pass_on=True) as messages:
         refuse_adjusted_counts(adata, get_matrix(adata, where := source_of(layer, use_raw)), where)
         source = {"layer": layer, "use_raw": use_raw, "min_cells": min_cells, "mask_obs": mask_obs}
-        sums = aggregate(adata, sample_key, summed_by, constant=constant, **source)  # type: ignore[arg-type]
+        sizes = column_of_sizes(adata, size_factors)
+        sums = aggregate(adata, sample_key, summed_by, constant=constant, sizes=sizes, **source)  # type: ignore[arg-type]
         labels = () if summed_by is None else factorize(series(adata, summed_by)[chosen])[1]
         absent = {}
         if compared is not None:
             request = with_sample_as_subject(sums, request, sample_keys)
             absent = absent_types(sums, compared, labels, min_cells)
         data = replace(read_sums(sums, request, gene_symbols), controls=read_controls(adata, sums.var, controls))
-        if groupby is not None and groupby != compared and groupby in adata.obs:
-            levels = factorize(series(adata, groupby)[chosen])[1]
-            warn_of_lost_levels(levels, read_column(data.sheet, groupby), min_cells)
+        if request.groupby is not None and compared not in request.groupby_keys and request.groupby in data.sheet.obs:
+            codes, levels = sample_codes(adata, request.groupby_keys)
+            of_cells = [levels[code] for code in np.unique(codes[chosen]) if code >= 0]
+            warn_of_lost_levels(of_cells, read_column(data.sheet, request.groupby), min_cells)
         results, skipped, warnings = analyse_cell_types(data, request, split_by, labels, min_cells)
 
     if split_by is None:  # one study has all the samples, which are too many to copy in a screen

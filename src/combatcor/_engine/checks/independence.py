@@ -6,8 +6,9 @@ from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
-from ..._core.arrays import RANK_TOLERANCE, Array, is_nested, sweep_inverse
+from ..._core.arrays import RANK_TOLERANCE, Array, divide, is_nested, sweep_inverse
 from ..._core.linear.residuals import ResidualCorrelation
 from ..._design.columns import Column, factorize, is_numeric
 from ..._messages import option
@@ -19,6 +20,8 @@ _DUPLICATE_DISTANCE = 0.3
 #: The share of the samples from which near-duplicates matter to the p-values.
 _MANY_DUPLICATES = 0.1
 _MOST_COMPARED = 3_000
+#: A variance that is too small by this factor gives 6% of false positives. At twice the 5%, results are not to be used.
+_HARMLESS, _GRAVE_RATE = 1.08, 0.1
 
 
 def check_independence(study: Study, obs: pd.DataFrame) -> Iterator[Finding]:
@@ -97,26 +100,53 @@ def _holds_what_is_tested(study: Study, column: Column) -> bool:
 def _about_column(study: Study, column: Column, size: float, *, numeric: bool) -> Finding:
     as_subject, batch_key = option("subject_key", column.name), option("batch_key")
     can_be_batch = not _holds_what_is_tested(study, column)
+    inflation = _inflation(study, column, size)
+    rate = 2 * special.ndtr(special.ndtri(0.025) / np.sqrt(inflation.max()))
+    if inflation.max() > _HARMLESS:
+        harm = f"about {rate:.0%} of unchanged genes would get p < 0.05, and not 5%"
+    elif inflation.min() < 1 / _HARMLESS:
+        harm = "p-values are too large, and genes are missed"
+    else:
+        harm = "that changes these p-values little"
     if numeric:  # nothing in whole numbers says whether they are names
         advice = (
-            f"If such samples come from one donor or library, the p-values may be far too small: name the column "
-            f"that says which in {option('subject_key')}."
+            f"If such samples come from one donor or library, {harm}: name the column that says which in "
+            f"{option('subject_key')}."
         )
         if can_be_batch:
             advice += (
                 f" If the numbers are a measurement, add it to {option('covariates')}; if batches, to {batch_key}."
             )
     elif len(column.values) / len(column.levels) <= 4 or len(column.levels) > 12:
-        advice = f"They are not independent, so the p-values may be far too small. Pass {as_subject}."
+        advice = f"They are not independent: {harm}. Pass {as_subject}."
     elif can_be_batch:
-        advice = f"Add it to {batch_key} or {option('covariates')}; or, if it names donors, pass {as_subject}."
+        advice = (
+            f"As it is, {harm}. Add it to {batch_key} or {option('covariates')}; or, if it names donors, pass "
+            f"{as_subject}."
+        )
     else:
         advice = (
-            "What is tested follows from it, so it cannot be removed. If its levels are kinds of sample, compare "
-            f"them one by one; if they are donors or other replicates, pass {as_subject}."
+            f"As it is, {harm}. What is tested follows from it, so it cannot be removed. If its levels are kinds of "
+            f"sample, compare them one by one; if they are donors or other replicates, pass {as_subject}."
         )
     text = f"Samples that share their {column.name!r} are alike (correlation {size:.2f}), and the model lacks it."
-    return Finding("repeated", column.name, size, f"{text} {advice}", urgent=True)
+    return Finding("repeated", column.name, size, f"{text} {advice}", urgent=bool(rate > _GRAVE_RATE))
+
+
+def _inflation(study: Study, column: Column, correlation: float) -> Array:
+    """Give the design effects: the ratio of each effect's true variance to that which least squares reports."""
+    matrix, contrasts = study.model.dense(study.subsample.rows)
+    inverse, rho = np.linalg.pinv(matrix), min(correlation, 1)
+    codes = np.where(column.values < 0, len(column.levels) + np.arange(len(matrix)), column.values)
+
+    def by_level(rows: Array) -> Array:
+        return pd.DataFrame(rows).groupby(codes).sum().to_numpy()
+
+    influence = (np.vstack(contrasts) @ inverse).T
+    of_effects = divide(np.sum(by_level(influence) ** 2, axis=0), np.sum(influence**2, axis=0))
+    lost = np.sum(by_level(matrix) * by_level(inverse.T))  # what the fit takes of the levels' variance
+    of_residuals = (len(matrix) - lost) / max(len(matrix) - np.sum(matrix * inverse.T), 1)
+    return np.maximum(1 + rho * (of_effects - 1), 1e-3) / max(1 + rho * (of_residuals - 1), 1e-3)
 
 
 def check_responses(study: Study) -> Iterator[Finding]:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,9 +11,8 @@ from scipy import sparse
 
 from ..._core.arrays import Array
 from ..._core.sets.collection import Collection, as_flags
+from ..._design.gene_ids import without_versions
 from ..._messages import either, listing, option
-
-_VERSIONED = re.compile(r"(ENS[A-Z]*\d+)\.\d+(_\d+|_PAR_Y)?")
 
 
 @dataclass(frozen=True)
@@ -31,14 +29,6 @@ class Match:
     #: How many matches hold only if letter case is ignored, and whether Ensembl versions were dropped.
     n_by_case: int
     versions_dropped: bool
-
-
-def without_versions(labels: Array | pd.Series) -> Array:
-    plain = np.array(labels, dtype=object)
-    for position in [position for position, label in enumerate(plain) if "." in label]:
-        if versioned := _VERSIONED.fullmatch(plain[position]):
-            plain[position] = versioned[1]
-    return plain
 
 
 def match_sets(sets: Collection, genes: pd.DataFrame) -> Match:

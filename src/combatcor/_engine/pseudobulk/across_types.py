@@ -21,7 +21,7 @@ def compared_column(
     adata: AnnData, request: Request, sample_keys: Sequence[str], cell_type_key: str | None, chosen: Array
 ) -> str | None:
     """Name the tested column that holds the cell type: the one named so, or else labels that split most samples."""
-    tested = [name for name in (request.groupby, request.interaction) if name is not None]
+    tested = [name for name in (*request.groupby_keys, request.interaction) if name is not None]
     if cell_type_key is not None or not sample_keys:
         return cell_type_key if cell_type_key in tested else None
     samples = np.where(chosen, sample_codes(adata, sample_keys)[0], -1)

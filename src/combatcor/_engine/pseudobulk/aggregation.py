@@ -12,7 +12,7 @@ from anndata.utils import make_index_unique
 
 from ..._calls import watched
 from ..._core.arrays import Array
-from ..._design.columns import factorize, in_memory, read_mask, series
+from ..._design.columns import factorize, in_memory, read_column, read_mask, series
 from ..._design.formula import as_names
 from ..._matrix.access import dense, get_matrix, source_of, var_of
 from ..._matrix.cells import differs, first_cells, sum_cells
@@ -32,10 +32,12 @@ def aggregate(
     min_cells: int,
     mask_obs: Any = None,
     constant: Sequence[str] = (),
+    sizes: str | None = None,
 ) -> AnnData:
     """Do the work of ``pp.pseudobulk``, on the masked cells.
 
-    The ``constant`` columns of ``obs`` and entries of ``obsm`` may not vary within a sample. The result has them too.
+    The ``constant`` columns of ``obs`` and entries of ``obsm`` may not vary within a sample. The result has them too,
+    and the sums of the column of ``sizes``.
     """
     source, keys = source_of(layer, use_raw), as_names(sample_key)
     matrix, chosen = get_matrix(adata, source), read_mask(adata, mask_obs, "obs")
@@ -99,6 +101,8 @@ def aggregate(
     example[position] = np.arange(adata.n_obs)
     obs = obs.iloc[example[kept]].set_axis(make_index_unique(pd.Index(names[kept].tolist())))
     obs = obs.assign(**{"n_cells_summed" if "n_cells" in obs else "n_cells": rows["n_cells"].to_numpy()[kept]})
+    if sizes is not None:
+        obs[sizes] = _summed_sizes(adata, sizes, position, kept)
     for name in obs.select_dtypes("category"):
         obs[name] = obs[name].cat.remove_unused_categories()
     left_out = rows[~kept].reset_index(drop=True).astype(dict.fromkeys(["sample", "cell_type", "reason"], "category"))
@@ -115,6 +119,21 @@ def aggregate(
     entry = new_entry("pseudobulk", params=params, left_out=left_out, dropped_columns=dropped, masked_samples=masked)
     obsm = {name: values.to_numpy()[example[kept]] for name, values in entries.items()}
     return AnnData(sums, obs=obs, obsm=obsm, var=var_of(adata, source).copy(), uns={"pseudobulk": entry})
+
+
+def _summed_sizes(adata: AnnData, name: str, position: Array, kept: Array) -> Array:
+    """Add up the cells' size factors. ``position`` is each cell's row, and ``kept`` masks the rows."""
+    cells = kept[position]
+    values = series(adata, name)[cells].to_frame()
+    factors, rows = read_column(AnnData(obs=values), name, categorical=False).values, position[cells]
+    if (factors < 0).any():
+        raise ValueError(f"obs[{name!r}] is negative for some cells, so it is no size. If it holds logs, undo that.")
+    if np.ptp(factors) and len(rows) > kept.sum() and np.array_equal(factors, factors[first_cells(rows)]):
+        raise ValueError(
+            f"{option('size_factors')} are summed over cells, but obs[{name!r}] is the same in all cells of a sum. "
+            "If it is the size of the whole sum, divide it by the number of cells first."
+        )
+    return np.bincount(rows, factors, len(kept))[kept]
 
 
 def sample_codes(adata: AnnData, keys: Sequence[str]) -> tuple[Array, Sequence[str]]:

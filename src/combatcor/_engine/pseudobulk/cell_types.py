@@ -15,11 +15,12 @@ from ..._core.tiles import n_threads, thread_map
 from ..._design.columns import Column, factorize, read_column, series
 from ..._design.curve import read_axis
 from ..._design.formula import formula_columns, rescaled_columns
+from ..._design.named import NamedContrast
 from ..._limits import available_memory
 from ..._matrix.jobs import one_blas_thread
 from ..._messages import DataError, Notice, collected_warnings, listing, merged_by_cell_type, warn
 from ..analysis import analyse
-from ..build import build_model, warn_about_levels
+from ..build import build_model, warn_about_levels, with_sums_read
 from ..inputs import Input
 from ..model import Model
 from ..outputs import Result
@@ -44,7 +45,7 @@ def analyse_cell_types(
             read_axis(data.sheet, request.groupby, request.spline)  # which refuses what no cell type could fit
         column = columns[request.groupby] = read_column(data.sheet, request.groupby)
         warn_about_levels(column, request)
-        request = _with_fixed_levels(request, column)
+        request = with_sums_read(data.sheet, request) if request.named else _with_fixed_levels(request, column)
     rescaled = rescaled_columns(request.covariates)
     if (
         key is not None
@@ -110,7 +111,7 @@ def _analyse_each(
 def _warn_of_absent_levels(data: Input, request: Request, results: Mapping[str, Result], min_cells: int) -> None:
     """Name the comparisons that a cell type lacks, which would otherwise only be missing from the table."""
     gaps = []
-    for name in filter(None, [request.groupby, request.interaction]):
+    for name in filter(None, [None if request.named else request.groupby, request.interaction]):
         column = read_column(data.sheet, name)
         for code, level in enumerate(column.levels):
             chosen = request.groups and not request.against_rest
@@ -161,7 +162,9 @@ def _model_of(part: Input, request: Request, whole: dict[str, Column], min_cells
     """Build a cell type's model, which must ask what the whole study's would."""
     for name, column in whole.items():
         present = read_column(part.sheet, name)
-        if name == request.groupby:
+        if name == request.groupby and request.named:
+            request = _with_possible_sums(request, present, min_cells)
+        elif name == request.groupby:
             request = _with_present_levels(request, present, column, min_cells)
         elif request.contrast is not None and present.levels[:1] != column.levels[:1]:
             raise DataError(f"It lacks values of {name!r}, which would change the meaning of the contrast.")
@@ -169,6 +172,28 @@ def _model_of(part: Input, request: Request, whole: dict[str, Column], min_cells
         return build_model(part, request, as_far_as_possible=True)
     except (ValueError, KeyError) as error:  # a model reads only the samples' labels, so they are the cause
         raise DataError(error.args[0]) from None
+
+
+def _with_possible_sums(request: Request, present: Column, min_cells: int) -> Request:
+    """Keep the named contrasts whose levels are all there, with replicates on each side. The rest are not changed."""
+    sizes = dict(zip(present.levels, np.bincount(present.values).tolist(), strict=True))
+
+    def fault(contrast: NamedContrast) -> str:
+        if lacking := [level for level in contrast.weights if level not in sizes]:
+            return f"no sample of {listing(lacking)} has {min_cells} cells"
+        for sign in (1, -1):
+            side = [level for level, weight in contrast.weights.items() if sign * weight > 0]
+            if sum(sizes[level] for level in side) < 2:
+                return f"only one sample of {listing(side)} has {min_cells} cells, so there are no replicates"
+        return ""
+
+    faults = {contrast.name: text for contrast in request.named if (text := fault(contrast))}
+    message = _first_of([f"{name!r} cannot be tested, since {text}" for name, text in faults.items()], "; ") + "."
+    if len(faults) == len(request.named) or (faults and request.joint):
+        raise DataError(message)
+    if faults:
+        warn(Notice(message))
+    return replace(request, named=tuple(contrast for contrast in request.named if contrast.name not in faults))
 
 
 def _with_present_levels(request: Request, present: Column, whole: Column, min_cells: int) -> Request:

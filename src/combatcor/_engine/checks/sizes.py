@@ -1,0 +1,121 @@
+"""What the choice of library sizes does to the effects: against TMM, and against any spike-ins."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..._core.arrays import Array
+from ..._core.counts.tmm import tmm_factors
+from ..._messages import listing, option
+from ..hidden import NAME
+from ..inputs import Input
+from ..subsample import SubsampleLimits
+from ..testing import Tests
+from .study import Finding, Study
+
+#: Only a large study is cut down to these, which moves a factor by about 1%.
+_FOR_TMM = SubsampleLimits(values=1_000_000, fewest_genes=500, most_genes=1_000_000)
+#: A common shift of the effects is worth a note from this size in log2, if it is also half a typical standard error.
+_NOTED = 0.1
+#: The names of the ERCC and SIRV standards. The human genes ERCC1 to ERCC8 have no five digits.
+_SPIKE_IN = re.compile(r"(gSpikein_)?ERCC[-_.]?\d{5}|SIRV\d+", re.IGNORECASE)
+_FDR = 0.05
+
+
+def check_sizes(study: Study, data: Input, tests: Tests) -> Iterator[Finding]:
+    yield from _spike_ins(study, data, tests)
+    sizes, is_given = study.response.library_sizes, isinstance(data.size_factors, np.ndarray)
+    if data.libraries is None or sizes is None or not (is_given or study.response.mode is not None):
+        return
+    counts = data.libraries.counts
+    genes = np.sort(_FOR_TMM.genes(study.response.ols.means, len(counts)))
+    counts = counts if len(genes) == counts.shape[1] else counts.take(genes, axis=1)
+    if not (totals := counts.sum(axis=1)).all():
+        return
+    by_tmm = totals * tmm_factors(counts)
+    if is_given and data.controls is None and NAME in (c.factors[0] for c in study.model.design.coefficients):
+        advice = (
+            "Hidden factors assume that most genes do not change, so they may take up a shift of all genes that the "
+            f"{option('size_factors')} show. Name the spike-ins in {option('controls')}, or compare with no "
+            f"{option('hidden')}."
+        )
+        yield Finding("size_factors", "", np.nan, advice)
+    if is_given:
+        yield from _other_kind_of_factor(sizes, by_tmm, data.libraries.totals)
+    yield from _against_tmm(study, data, np.log2(by_tmm / sizes))
+
+
+def _against_tmm(study: Study, data: Input, ratios: Array) -> Iterator[Finding]:
+    """Other sizes move every gene's effect by the same amount: the comparison's effect on the sizes' log ratios."""
+    model, variances = study.model, study.response.ols.variance
+    fit = model.linear.fit(ratios[:, None], np.ones((len(ratios), 1)))
+    shifts = [rows @ fit.coef[:, 0] for rows in model.contrasts]
+    i = int(np.argmax([np.abs(shift).max() for shift in shifts]))
+    j, comparison = int(np.abs(shifts[i]).argmax()), model.hypothesis.comparisons[i]
+    se = np.sqrt(fit.contrast(model.contrasts[i][[j]]).unscaled.item() * np.median(variances[variances > 0]))
+    units = np.ptp(model.design.matrix @ comparison.contrast[j]) / np.sum(comparison.contrast[j] ** 2)
+    shift = float(shifts[i][j])
+    if abs(shift) * (units if model.is_slope else 1) < _NOTED or not abs(shift) > se / 2:
+        return
+    if isinstance(data.size_factors, np.ndarray):
+        ours = "These results follow your size factors"
+    elif data.controls is not None:
+        ours = "These results take the controls to be unchanged"
+    else:
+        ours = "The default takes the largest cluster of genes with one effect to be unchanged"
+    moved = f"the effects of {comparison.title} would differ by up to {abs(shift):.2g} in log2"
+    if not model.hypothesis.joint:
+        moved = (
+            f"every effect of {comparison.title} would be {abs(shift):.2g} {'lower' if shift > 0 else 'higher'} in log2"
+        )
+    advice = (
+        f"Normalised by TMM, as in edgeR, {moved}{', and those of the others less' * (len(shifts) > 1)}. {ours}, "
+        "while TMM takes the average gene to be, so the two part when more genes move one way than the other. Genes "
+        f"with effects of about that size may be called by one and not the other. Compare with "
+        f"{option('size_factors', 'tmm')}."
+    )
+    yield Finding("size_factors", comparison.title, -shift, advice, "note")
+
+
+def _other_kind_of_factor(sizes: Array, by_tmm: Array, totals: Array) -> Iterator[Finding]:
+    """Some tools store what multiplies the library size, or what multiplies the counts."""
+    readings = {
+        "edgeR's norm.factors, which leave out the depth. Multiply them by each sample's total count": sizes * totals,
+        "scale factors, by which counts are multiplied. Take one over them": 1 / sizes,
+    }
+    scatter = np.std(np.log2(by_tmm / sizes))
+    for kind, meant in readings.items():
+        if scatter > _NOTED and np.std(np.log2(by_tmm / meant)) < scatter / 3:
+            advice = f"The {option('size_factors')} do not follow the samples' depths. They look like {kind}."
+            yield Finding("size_factors", "", float(scatter), advice, urgent=True)
+            return
+
+
+def _spike_ins(study: Study, data: Input, tests: Tests) -> Iterator[Finding]:
+    names = study.response.logs.names
+    is_spike = np.array([_SPIKE_IN.fullmatch(str(name)) is not None for name in names.tolist()], dtype=bool)
+    if not is_spike.any():
+        return
+    spikes = is_spike[tests.order]
+    n_called = np.sum(spikes & (tests.columns["pvals_adj"] < _FDR), axis=1)
+    i, n_spikes = int(n_called.argmax()), int(is_spike.sum())
+    text = f"{n_spikes:,} of the tested rows are spike-ins, and no genes ({listing(names[is_spike].sort_values(), 2)})."
+    if 4 * n_called[i] < n_spikes:
+        yield Finding("spike_ins", "", 0, f"{text} As a set, they do not move in any comparison.", "note")
+        return
+    effects, title = tests.columns["logfoldchanges"][i][spikes[i]], study.model.hypothesis.comparisons[i].title
+    effect = np.nan if np.isnan(effects).all() else float(np.nanmedian(effects))
+    moved = "" if np.isnan(effect) else f", with a median effect of {effect:+.2g}"
+    remedy = "subtract their mean from each sample's logs"
+    if data.kind in ("counts", "intensity"):
+        remedy = f"name them in {option('controls')}, with {option('hidden', 0)}"
+        if data.kind == "counts":
+            remedy += f", or pass a column of their totals as {option('size_factors')}"
+    advice = (
+        f"{text} {n_called[i]:,} of them differ in {title}{moved}. If each cell got the same amount, it is the genes "
+        f"as a whole that moved, the other way: to normalise by the spike-ins, {remedy}. If not, drop those rows."
+    )
+    yield Finding("spike_ins", title, effect, advice)
