@@ -133,8 +133,9 @@ def build_hypothesis(
 ) -> Hypothesis:
     """``leading_intercept`` allows a list of weights to start with a zero for it. That needs a design of known size."""
     if (groupby is None) == (contrast is None):
+        sums = " Only a contrast of `tl.de` that is written as text, such as 'B - A', goes with both."
         raise ValueError(
-            f"Pass either {option('groupby')} or a {option('contrast')} of coefficients, to say what is tested."
+            f"Pass either {option('groupby')} or {option('contrast')}, to say what is tested.{sums * bool(groupby)}"
         )
     if pairwise and joint:
         raise ValueError(f"{option('pairwise')} gives a test per pair, and {option('joint')} one for all. Choose one.")

@@ -57,10 +57,10 @@ def read_sum(text: str, levels: Collection[str], what: str, offered: Collection[
     return dict(balanced[0])
 
 
-def written(weights: dict[str, float]) -> str:
+def written(weights: dict[str, float], times: str = "*") -> str:
     """Write weights as a sum, with the positive ones first."""
     terms = sorted(weights.items(), key=lambda term: term[1] < 0)
-    text = "".join(f" {'-' if w < 0 else '+'} {'' if abs(w) == 1 else f'{abs(w):.6g}*'}{name}" for name, w in terms)
+    text = "".join(f" {'-' if w < 0 else '+'} {f'{abs(w):.6g}{times}' * bool(abs(w) != 1)}{name}" for name, w in terms)
     return text.removeprefix(" + ").strip()
 
 

@@ -99,7 +99,7 @@ def settle_base(
 
 def _scaled_by(matrix: Matrix, columns: Sequence[Column]) -> str | None:
     """Describe the samples by which the values were made z-scores, if there are any: all, or those of one level."""
-    if not (peek(matrix) < 0).any():
+    if not isinstance(matrix, np.ndarray) or not (peek(matrix) < 0).any():  # on disk, this would cost a pass
         return None
     n_samples, n_genes = matrix.shape
     values = read_excerpt(matrix, np.arange(n_samples), np.arange(0, n_genes, max(n_genes // _SCALED_GENES, 1)))

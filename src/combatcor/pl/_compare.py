@@ -94,7 +94,9 @@ def compare(
     ax.axline((0, 0), slope=1, **GUIDE)
     for line in (ax.axhline, ax.axvline):
         line(0, color="black", linewidth=0.5, zorder=1)
-    ax.set(xlim=limits, ylim=limits, xlabel=text(x_label), ylabel=text(textwrap.fill(y_label, 56)))
+    ax.set(xlim=limits, ylim=limits)
+    ax.set_xlabel(text(x_label), size=0.9 * size, wrap=True)
+    ax.set_ylabel(text(textwrap.fill(y_label, 70)), size=0.9 * size)
     if len(labelled):
         ax.scatter(
             points[labelled, 0],
@@ -139,4 +141,4 @@ def _side(adata: AnnData, key: str | None, axis: str, given: str | Mapping[str, 
     refuse_joint(table)
     if (repeated := table["names"].duplicated()).any():
         raise ValueError(f"Several genes are called {table['names'][repeated].iloc[0]!r}. Make `var_names` unique.")
-    return table, f"{shorten_middle(title, 140)}{source}, {effect_name(read_entry(adata, key, 'test')['params'])}"
+    return table, f"{shorten_middle(title, 180)}{source}, {effect_name(read_entry(adata, key, 'test')['params'])}"

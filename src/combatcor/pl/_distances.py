@@ -10,7 +10,7 @@ from .._core.arrays import Array
 from .._design.formula import as_names
 from ._measured import as_measured, labels_of, unit_of
 from ._similarity import clustered_distances
-from ._style import COLORS, SECOND_COLORS, colors, finish, legend, panels, shorten_middle, swatches, text
+from ._style import COLORS, SECOND_COLORS, colors, finish, fitted, legend, panels, shorten_middle, swatches, text
 from ._view import open_view
 
 if TYPE_CHECKING:
@@ -78,7 +78,7 @@ def distances(
     apart = np.ma.masked_array(matrix[np.ix_(order, order)], np.eye(len(order), dtype=bool))
     shades = colormaps["Blues_r"].with_extremes(bad="0.5")
     image = ax.imshow(apart, cmap=shades, aspect="auto", interpolation="nearest")
-    named = [text(shorten_middle(names[i], _LONGEST_NAME)) for i in order] if len(order) <= _MOST_NAMED else []
+    named = list(map(text, fitted([names[i] for i in order], _LONGEST_NAME))) if len(order) <= _MOST_NAMED else []
     size = float(np.clip(260 / len(order), 4.5, 8))
     ax.set_xticks(range(len(named)), named, rotation=90)
     ax.set_yticks(range(len(named)), named)

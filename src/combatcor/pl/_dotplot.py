@@ -1,5 +1,6 @@
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -13,7 +14,7 @@ from .._store.choice import resolve_key
 from .._store.gene_sets import distinct_sets, read_set_test
 from .._store.slots import read_entry
 from ._results import check_fdr, find_genes, find_set, refuse_joint, several_comparisons, symbols_of, tell_apart
-from ._style import PAGE_WIDTH, finish, name_rows, panels, row_height, shorten_middle, text, text_size
+from ._style import PAGE_WIDTH, finish, fitted, in_lines, name_rows, panels, row_height, text
 from ._units import effect_name
 
 if TYPE_CHECKING:
@@ -43,7 +44,7 @@ def dotplot(
     """Plot some genes, or gene sets, across all comparisons: the effect as a colour, and the evidence as a size.
 
     A dot with a ring passes the FDR, and a cross was not tested. For a set, the colour is its t: how clearly it moves
-    against the other genes. Whichever has the longer names, the comparisons or the genes, stands in the rows.
+    against the other genes. The comparisons are the rows, unless there are more sets than comparisons.
 
     Parameters
     ----------
@@ -84,7 +85,8 @@ def dotplot(
     chosen = several_comparisons(entry, group=group, reference=reference, within=within, cell_type=cell_type)
     tables = [table for _, table in chosen]
     if of_sets:
-        items = names = _sets(entry, tables, sets, n_top)
+        items = _sets(entry, tables, sets, n_top)
+        names = [re.sub(r" \(GO:\d+\)$", "", name) for name in items]
         by, column, unit = "set", "scores", "t of the set"
     else:
         refuse_joint(pd.concat(table.head(1) for table in tables))
@@ -95,7 +97,7 @@ def dotplot(
     rows = [_rows_of(items, table, by) for table in tables]
     effects, fdrs = (np.array([row[name] for row in rows], dtype=float) for name in (column, "pvals_adj"))
     shared, comparisons = tell_apart([labels for labels, _ in chosen], entry["params"])
-    if max(map(len, comparisons)) >= max(map(len, names)):
+    if not of_sets or len(comparisons) > len(names):
         ax = _draw(ax, effects, fdrs, comparisons, names, unit, fdr)
     else:
         ax = _draw(ax, effects.T, fdrs.T, names, comparisons, unit, fdr)
@@ -152,11 +154,15 @@ def _draw(
 ) -> Axes:
     from matplotlib.lines import Line2D
 
-    columns = [shorten_middle(name, _LONGEST_COLUMN_NAME) for name in columns]
-    beside = 1.9 + 0.062 * min(max(map(len, rows)), 44)
-    width = min(beside + 0.3 * max(len(columns), 3), PAGE_WIDTH)
+    beside = 1.3 + 0.065 * max(len(line) for row in rows for line in in_lines(row))  # the names and the legend
+    width = min(beside + max(row_height(columns), 0.3) * max(len(columns), 3), PAGE_WIDTH)
+    if beside + 0.7 * row_height(columns) * len(columns) <= width:
+        columns = ["\n".join(in_lines(name)) for name in columns]
+    else:
+        columns = fitted(columns, _LONGEST_COLUMN_NAME)
+    longest = max(len(line) for name in columns for line in name.splitlines())
     height = max(row_height(rows) * len(rows), 1.7)
-    (ax,) = panels(ax, 1, (width, 0.6 + 0.06 * max(map(len, columns)) + height))
+    (ax,) = panels(ax, 1, (width, 0.6 + 0.06 * longest + height))
     largest = min(72 * min((width - beside) / len(columns), height / len(rows)), 15)
 
     def diameter(adjusted: Any) -> Any:
@@ -172,8 +178,8 @@ def _draw(
     y, x = np.nonzero(~known)
     ax.scatter(x, y, 10, "0.6", marker="x", linewidths=0.6)
     name_rows(ax, rows)
-    size = float(np.clip(largest, 4.5, text_size(ax, "small")))
-    ax.set_xticks(range(len(columns)), map(text, columns), rotation=90, size=size)
+    size = float(np.clip(largest, 4.5, 7.5))
+    ax.set_xticks(range(len(columns)), map(text, columns), rotation=90, size=size, linespacing=0.95)
     ax.set_xlim(-0.6, len(columns) - 0.4)
     ax.tick_params(length=0)
     ax.spines[:].set_visible(False)

@@ -11,7 +11,7 @@ from .._store.choice import resolve_key
 from .._store.results import comparisons_of
 from .._store.slots import read_entry
 from ._results import check_count, check_fdr, chosen_comparisons, find_genes, refuse_joint, select, tell_apart
-from ._style import COLORS, GREY, GUIDE, finish, panels, shorten, text, text_size
+from ._style import COLORS, GREY, GUIDE, finish, name_rows, panels, row_height, text, text_size
 from ._units import effect_name, threshold_of
 
 if TYPE_CHECKING:
@@ -79,16 +79,14 @@ def forest(
     if max(map(len, names)) > _LONGEST_NAME and all(name.endswith(ending) for name in names):
         shared, names = (shared + ending).strip(), [name.removesuffix(ending) for name in names]
 
-    (ax,) = panels(ax, 1, (4.0 + 0.07 * min(max(map(len, names)), _LONGEST_NAME), 1.4 + 0.22 * len(rows)))
+    (ax,) = panels(ax, 1, (4.0 + 0.07 * min(max(map(len, names)), _LONGEST_NAME), 1.4 + row_height(names) * len(rows)))
     _draw(ax, rows, fdr)
     ax.axvline(0, color="black", linewidth=0.6, zorder=1)
     threshold = threshold_of(params)
     for edge in (-threshold, threshold) if threshold else ():
         ax.axvline(edge, zorder=1, **GUIDE)
-    ax.set_yticks(range(len(rows)), [text(shorten(name, _LONGEST_NAME)) for name in names], size="small")
-    ax.tick_params(axis="y", length=0)
-    ax.spines["left"].set_visible(False)
-    ax.set(ylim=(len(rows) - 0.4, -0.6), xlabel=effect_name(params))
+    name_rows(ax, names)
+    ax.set_xlabel(effect_name(params))
     claim = f"\nif beyond ±{threshold:.3g}" if threshold else ""
     title = ": ".join(filter(None, [str(rows["symbol"].dropna().iloc[0]), shared]))
     _explain(ax, title, f"95% intervals; filled{claim} at {100 * fdr:g}% FDR")

@@ -12,7 +12,7 @@ from .._design.columns import Column
 from ._curves import arms_of, fitted_curves
 from ._gene_panels import axis_and_hue, draw_course, gene_panels, legend_beside
 from ._results import find_genes, symbols_of
-from ._style import colors, finish, join_subjects, label_ticks, legend, panels, swatches, text
+from ._style import colors, finish, fitted, join_subjects, label_ticks, legend, panels, swatches, text
 from ._view import View, open_view
 
 if TYPE_CHECKING:
@@ -93,8 +93,10 @@ def _draw_several(
     ax: Sequence[Axes] | Axes | None, view: View, genes: Array, titles: Sequence[str], x: str | None, color: str | None
 ) -> list[Axes]:
     course = None if x is None and color is None else axis_and_hue(view, x, color)
-    longest = max(map(len, (course[0] if course else view.groups).levels), default=0)
-    values, axes = view.values(view.samples, genes)[1], gene_panels(ax, len(genes), 2.1 + 0.04 * min(longest, 30))
+    values, axes = (
+        view.values(view.samples, genes)[1],
+        gene_panels(ax, len(genes), (course[0] if course else view.groups).levels),
+    )
     for panel, y, title in zip(axes, values.T, titles, strict=True):
         if course is None:
             draw_samples(panel, view, y)
@@ -117,7 +119,7 @@ def draw_samples(ax: Axes, view: View, y: Array) -> None:
     if view.tested.levels:
         means = pd.Series(y).groupby(view.groups.values[samples]).mean()
         ax.hlines(means, means.index - 0.36, means.index + 0.36, color="black", linewidth=1.5, zorder=2)
-        label_ticks(ax.xaxis, range(len(view.groups.levels)), view.groups.levels)
+        label_ticks(ax.xaxis, range(len(view.groups.levels)), fitted(view.groups.levels, 28))
     if view.stored.params.get("spline"):
         for arm, grid, curve in fitted_curves(view, y):
             ax.plot(grid, curve, color=palette[arm] if view.stored.params["interaction"] else "black", zorder=2)

@@ -11,7 +11,7 @@ import pandas as pd
 from .._core.arrays import Array
 from .._design.columns import Column, is_numeric, series
 from ._measured import labels_of
-from ._style import PAGE_WIDTH, colors, join_subjects, label_ticks, legend, panels, shorten_middle, swatches, text
+from ._style import PAGE_WIDTH, colors, fitted, join_subjects, label_ticks, legend, panels, swatches, text
 from ._view import View
 
 if TYPE_CHECKING:
@@ -20,15 +20,16 @@ if TYPE_CHECKING:
 _MOST_GENES = 36
 
 
-def gene_panels(ax: Sequence[Axes] | Axes | None, count: int, height: float) -> list[Axes]:
-    """Give a panel for each gene: those passed, or rows of a new figure."""
+def gene_panels(ax: Sequence[Axes] | Axes | None, count: int, levels: Sequence[str]) -> list[Axes]:
+    """Give a panel for each gene: those passed, or rows of a new figure, with room for the levels along x."""
     if count > _MOST_GENES:
         raise ValueError(f"{count:,} genes are too many panels. Name up to {_MOST_GENES}, or use `pl.heatmap`.")
     if ax is not None or count == 1:
         return panels(ax, count)
     from matplotlib import pyplot
 
-    n_columns = 2 if count in (2, 4) else 3
+    n_columns = min(2 if count in (2, 4) else 3, max(24 // max(len(levels), 1), 1))
+    height = 2.1 + 0.04 * max(map(len, fitted(levels, 28)), default=0)
     n_rows = -(-count // n_columns)
     figure = pyplot.figure(figsize=(PAGE_WIDTH, 0.3 + height * n_rows), layout="constrained")
     return panels([figure.add_subplot(n_rows, n_columns, i + 1) for i in range(count)], count)
@@ -62,7 +63,7 @@ def draw_course(ax: Axes, view: View, y: Array, axis: Column, hue: Column) -> No
             means = pd.Series(y[hue.values == code]).groupby(x[hue.values == code]).mean().dropna()
             ax.plot(means.index, means, color=color, linewidth=1.5, marker="_", markersize=9, zorder=2)
     if axis.levels:
-        label_ticks(ax.xaxis, range(len(axis.levels)), [shorten_middle(level, 20) for level in axis.levels], 12, 16)
+        label_ticks(ax.xaxis, range(len(axis.levels)), fitted(axis.levels, 28), room=16)
         ax.set_xlim(-0.5, len(axis.levels) - 0.5)
     elif len(places) <= 6 and step > np.ptp(places) / 12:
         ax.set_xticks(places, [f"{place:g}" for place in places])

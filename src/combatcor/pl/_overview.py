@@ -1,7 +1,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from anndata import AnnData
@@ -69,8 +69,10 @@ def overview(
 
     (ax,) = panels(ax, 1, (PAGE_WIDTH, 1.2 + row_height(names) * len(names)))
     for counts, sign, color, label in bars:
-        drawn = ax.barh(range(len(names)), sign * np.array(counts), height=0.62, color=color, label=label)
-        ax.bar_label(drawn, [f"{count:,}" for count in counts], padding=3, size="x-small")
+        ax.barh(range(len(names)), sign * np.array(counts), height=0.62, color=color, label=label)
+        style: dict[str, Any] = {"ha": "left" if sign > 0 else "right", "va": "center", "size": "x-small"}
+        for row, count in enumerate(counts):
+            ax.annotate(f"{count:,}", (sign * count, row), (3 * sign, 0), textcoords="offset points", **style)
     reach = 1.2 * max(1, *(max(counts) for counts, *_ in bars))
     ax.axvline(0, color="black", linewidth=0.6)
     ax.set(xlim=(-reach * (len(bars) - 1), reach), title=text(shared))

@@ -22,12 +22,13 @@ from ._similarity import components as principal_components
 from ._style import (
     GREY,
     HEADING,
+    LEGEND_LETTERS,
     colors,
     finish,
+    fitted,
     join_subjects,
     legend,
     panels,
-    shorten_middle,
     swatches,
     text,
     text_size,
@@ -177,7 +178,7 @@ def _draw_labels(ax: Axes, names: Sequence[str], scores: Array) -> None:
 
     outermost = np.argsort(-np.sum((scores / (scores.std(axis=0) + 1e-300)) ** 2, axis=1))[:_MOST_LABELS]
     ax.margins(0.12)
-    shown = [shorten_middle(names[i], 20) for i in outermost]
+    shown = fitted([names[i] for i in outermost], 20)
     PointLabels(ax, shown, scores[outermost], scores, 0.85 * text_size(ax, "small"))
 
 
@@ -210,7 +211,10 @@ def _entries(hue: Column, marks: Column) -> list[tuple[Any, str, str]]:
         entries.append((_MISSING, "s", "missing"))
     if marks.name:
         entries.append(("none", HEADING, marks.name))
-        entries += [(palette[i] if same else GREY, _MARKERS[i], level) for i, level in enumerate(marks.levels)]
+        entries += [
+            (palette[i] if same else GREY, _MARKERS[i], level)
+            for i, level in enumerate(fitted(marks.levels, LEGEND_LETTERS))
+        ]
     return entries
 
 

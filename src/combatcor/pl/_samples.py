@@ -7,7 +7,7 @@ import numpy as np
 from anndata import AnnData
 
 from ._measured import as_measured, labels_of
-from ._style import GUIDE, colors, finish, legend, panels, shorten_middle, swatches, text
+from ._style import GUIDE, colors, finish, fitted, legend, panels, swatches, text
 from ._view import QUALITY, open_view
 
 if TYPE_CHECKING:
@@ -85,7 +85,7 @@ def samples(
             panel.scatter(range(len(order)), heights, s=6, c=shades, linewidths=0)
             panel.update_datalim([(0, 0)])
         panel.axhline(np.nanmedian(measure), **GUIDE)
-        ticks = [text(shorten_middle(sample, 24)) for sample in names] * named
+        ticks = list(map(text, fitted(names, 24))) * named
         panel.set_xticks(range(len(ticks)), ticks, rotation=90, size="x-small")
         panel.set(title=QUALITY[name], xlabel=text(", ".join(filter(None, ["samples", label]))))
         odd = np.flatnonzero(outliers[order] & (name == "variance"))

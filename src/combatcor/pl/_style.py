@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import re
 import textwrap
 from collections.abc import Sequence
+from itertools import takewhile
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
@@ -27,7 +29,7 @@ PAGE_WIDTH = 7.2
 #: The marker of a legend's entry that heads those below it.
 HEADING = ""
 _SMALLEST_TEXT = 7.0
-_ROW_LETTERS = 44
+_ROW_LETTERS, LEGEND_LETTERS = 44, 28
 
 
 def colors(count: int, palette: Sequence[str] = COLORS) -> Sequence[Any]:
@@ -117,7 +119,23 @@ def shorten_middle(label: str, most: int) -> str:
     return label if len(label) <= most else f"{label[: most // 2]}…{label[len(label) - (most - 1) // 2 :]}"
 
 
-def _in_lines(name: str) -> list[str]:
+def without_shared_start(labels: Sequence[str]) -> list[str]:
+    """Cut the words with which all the labels start, and leave each its last."""
+    words = [re.findall(r"[\s_]*[^\s_]+[\s_]*", label) for label in labels]
+    places = zip(*(own[:-1] for own in words), strict=False)
+    n_shared = len(list(takewhile(lambda place: len(set(place)) == 1, places))) if len(labels) > 1 else 0
+    return [label[len("".join(own[:n_shared])) :] for label, own in zip(labels, words, strict=True)]
+
+
+def fitted(labels: Sequence[str], most: int) -> list[str]:
+    """Shorten labels that stand together, so that what tells them apart stays."""
+    if max(map(len, labels), default=0) <= most:
+        return list(labels)
+    ends = without_shared_start(labels)
+    return [shorten_middle("…" * (end != label) + end, most) for end, label in zip(ends, labels, strict=True)]
+
+
+def in_lines(name: str) -> list[str]:
     """Give up to three lines. The name of a contrast has the first to itself, if its sum does not fit beside it."""
     head, colon, rest = name.partition(": ")
     if len(name) <= _ROW_LETTERS or not colon or len(head) > _ROW_LETTERS:
@@ -130,12 +148,12 @@ def _in_lines(name: str) -> list[str]:
 
 def row_height(names: Sequence[str]) -> float:
     """Give the inches that :func:`name_rows` needs for each."""
-    return 0.1 + 0.115 * max(len(_in_lines(name)) for name in names)
+    return 0.1 + 0.115 * max(len(in_lines(name)) for name in names)
 
 
 def name_rows(ax: Axes, names: Sequence[str]) -> None:
     """Label the rows at 0, 1, 2 and so on, from the top."""
-    ax.set_yticks(range(len(names)), [text("\n".join(_in_lines(name))) for name in names], size=8, linespacing=0.95)
+    ax.set_yticks(range(len(names)), [text("\n".join(in_lines(name))) for name in names], size=8, linespacing=0.95)
     ax.tick_params(axis="y", length=0)
     ax.spines["left"].set_visible(False)
     ax.set_ylim(len(names) - 0.4, -0.6)
@@ -147,7 +165,7 @@ def swatches(column: Column, palette: Sequence[Any]) -> list[tuple[Any, str, str
         return []
     if len(column.levels) > 20:
         return [("none", HEADING, column.name), ("none", "s", f"{len(column.levels):,} colours")]
-    entries = [(color, "s", level) for color, level in zip(palette, column.levels, strict=True)]
+    entries = [(color, "s", level) for color, level in zip(palette, fitted(column.levels, LEGEND_LETTERS), strict=True)]
     return [("none", HEADING, column.name), *entries]
 
 
@@ -167,7 +185,7 @@ def legend(ax: Axes, entries: Sequence[tuple[Any, str, str]], *, top: bool = Fal
         blank = [("none", "s", " ")] * max(map(len, parts))
         entries = [entry for part in parts for entry in part + blank[len(part) :]]
     handles = [
-        Line2D([], [], color=color, marker=mark, linestyle="", label=text(shorten(name, 28)))
+        Line2D([], [], color=color, marker=mark, linestyle="", label=text(shorten(name, LEGEND_LETTERS)))
         for color, mark, name in entries
     ]
     place: dict[str, Any] = {"loc": "upper left" if top else "center left", "bbox_to_anchor": (1, 1.08 if top else 0.5)}

@@ -3,8 +3,12 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 from anndata import AnnData
 
+from .._core.arrays import Array
+from .._design.design import Design
+from .._design.sums import written
 from .._engine.methods import METHODS
 from .._matrix.access import check_adata
 from .._store.adjusted_counts import KIND as ADJUSTED_COUNTS
@@ -147,17 +151,14 @@ def _question(entry: Mapping[str, Any], records: Sequence[StudyRecord]) -> str:
     where = f"In {samples}{' per cell type' * bool(params.get('cell_type_key'))}"
     comparisons = [comparison for record in records for comparison in record.hypothesis.comparisons]
     other = params["interaction"]
-    several = bool(params["joint"]) or len(sums) > 1
-    contrasts = f"{'these contrasts' if several else 'this contrast'} of {{}} {'were' if several else 'was'} tested"
-    contrasts += " jointly, by an F-test" * bool(params["joint"])
     if name is None:
-        if not sums:  # an older result does not say which
-            return f"{where}, contrasts of the model's coefficients were tested{' jointly' * bool(params['joint'])}."
-        return f"{where}, " + contrasts.format("the model's coefficients") + f": {sums[0]}."
+        tested = f"contrasts of the model's coefficients were tested{' jointly' * bool(params['joint'])}"
+        return f"{where}, {tested}: {'; '.join(_in_words(records[0].design, row) for row in comparisons[0].contrast)}."
     levels = list(dict.fromkeys(level for record in records for level in record.hypothesis.levels))
     some_only = any(level not in levels for record in records for level in _levels_of(record, name))
     if sums:
-        asked = contrasts.format(f"the levels of {name}")
+        these, were = ("these contrasts", "were") if params["joint"] or len(sums) > 1 else ("this contrast", "was")
+        asked = f"{these} of the levels of {name} {were} tested{' jointly, by an F-test' * bool(params['joint'])}"
         if other:
             asked += f", within each level of {other} and for the differences between those effects"
         asked += f": {'; '.join(sums)}"
@@ -188,9 +189,23 @@ def _question(entry: Mapping[str, Any], records: Sequence[StudyRecord]) -> str:
     return f"{where}, {asked}."
 
 
+def _in_words(design: Design, row: Array) -> str:
+    """Write a contrast of coefficients. That of a level is its difference from the first, unless that has one too."""
+    coded = {part for coefficient in design.coefficients for part in coefficient.parts}
+
+    def words(name: str, level: str) -> str:
+        if not level:
+            return name
+        first = design.sources[name].levels[0]
+        return f"{name} {level}" + f" (against {first})" * ((name, first) not in coded)
+
+    terms = {" by ".join(words(*part) for part in design.parts(i)): row[i] for i in np.flatnonzero(row).tolist()}
+    return written(terms, times=" × ")
+
+
 def _sums(entry: Mapping[str, Any]) -> list[str]:
-    """Write out each contrast once, after any name that the user gave it."""
-    is_named = entry["params"]["groupby"] is not None and not entry["params"]["joint"]
+    """Write out each sum once, after the name that the user gave it. A joint test's has the names already."""
+    is_named = not entry["params"]["joint"]
     pairs = ((labels["group"], labels.get("contrast")) for labels, _ in comparisons_of(entry["table"]))
     return list(dict.fromkeys(f"{n} = {text}" if is_named and n != text else text for n, text in pairs if text))
 

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterator, Mapping, Sequence
-from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +16,7 @@ from .._store.results import LABELS, comparison_title, comparisons_of
 from .._store.slots import read_entry
 from .._store.studies import has_studies, read_studies
 from ..pl._results import symbols_of, tell_apart
+from ..pl._style import without_shared_start
 from ..pl._units import effect_name, threshold_claim, value_name
 from ..pl._view import View
 from ._account import comparisons_in, sides
@@ -116,29 +115,22 @@ def write_workbook(adata: AnnData, key: str, path: Path) -> None:
 
 def _tab_names(comparisons: Sequence[Mapping[str, str]], params: Mapping[str, Any]) -> list[str]:
     """Where a title does not fit a tab, keep what tells the comparisons apart. A tab's last column has any sum."""
-    names = [name.replace(" against ", " vs ") for name in tell_apart(comparisons, params)[1]]
-    if max(map(len, names)) <= LONGEST_NAME and not any(set(name) & set("/*") for name in names):
+    is_named = "contrast" in comparisons[0] and params["groupby"] is not None and not params["joint"]
+    titles = tell_apart(comparisons, params)[1]
+    names = [title.replace(": ", " = ", 1) if is_named else title.replace(" against ", " vs ") for title in titles]
+    is_mangled = is_named and any(set(name) & set("/*") for name in names)  # Excel allows neither
+    if max(map(len, names)) <= LONGEST_NAME and not is_mangled:
         return names
-    parts = [[text for name, text in labels.items() if _is_telling(name, comparisons)] for labels in comparisons]
-    if "contrast" in comparisons[0] and params["groupby"] is not None and not params["joint"]:
-        return [", ".join(filter(None, own)) or labels["group"] for own, labels in zip(parts, comparisons, strict=True)]
-    if max(map(len, names)) <= LONGEST_NAME or len(comparisons) == 1:
-        return names
-    columns = [_without_shared_words(column) for column in zip(*parts, strict=True)]
-    joiner = " vs " if [n for n in comparisons[0] if _is_telling(n, comparisons)] == ["group", "reference"] else ", "
-    return [joiner.join(filter(None, own)) for own in zip(*columns, strict=True)]
+    telling = [name for name in comparisons[0] if _is_telling(name, comparisons) or (is_named and name == "group")]
+    columns = [[labels[name] for labels in comparisons] for name in telling]
+    if not is_named:
+        columns = list(map(without_shared_start, columns))
+    joiner = " vs " if telling == ["group", "reference"] else ", "
+    return [joiner.join(filter(None, words)) for words in zip(*columns, strict=True)] or names
 
 
 def _is_telling(name: str, comparisons: Sequence[Mapping[str, str]]) -> bool:
     return name != "contrast" and any(labels[name] != comparisons[0][name] for labels in comparisons)
-
-
-def _without_shared_words(labels: Sequence[str]) -> list[str]:
-    """Cut the words with which all start, and leave each its last."""
-    words = [re.findall(r"[^\s_]+[\s_]*", label) for label in labels]
-    places = zip(*(own[:-1] for own in words), strict=False)
-    n_shared = len(list(takewhile(lambda place: len(set(place)) == 1, places)))
-    return ["".join(own[n_shared:]) for own in words]
 
 
 def _without_empty(table: pd.DataFrame) -> pd.DataFrame:
