@@ -46,7 +46,7 @@ for (i in seq_along(sizes)) {{
   X <- model.matrix(if (nlevels(obs$batch) > 1) ~ 0 + cell + batch else ~ 0 + cell, obs)
   weights <- c({weights}, rep(0, ncol(X) - 5)); d <- calcNormFactors(DGEList(y[rows, ])); v <- voom(d, X)
   if (is.null(obs$donor)) {{
-    fit <- lmFit(v, X); p <- glmQLFTest(glmQLFit(estimateDisp(d, X), X), contrast = weights)$table$PValue
+    fit <- lmFit(v, X); p <- glmQLFTest(glmQLFit(estimateDisp(d, X, tagwise = FALSE), X), contrast = weights)$table$PValue
   }} else {{
     rho <- duplicateCorrelation(v[1:300, ], X, block = obs$donor)$consensus
     fit <- lmFit(v, X, block = obs$donor, correlation = rho); p <- NA
@@ -117,7 +117,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder")
     parser.add_argument("names", nargs="*")
-    parser.add_argument("--draws", type=int, default=60)
+    parser.add_argument("--draws", type=int, default=150)
     parser.add_argument("--no-peers", action="store_true")
     args = parser.parse_args()
     use_folder(args.folder)
@@ -130,8 +130,9 @@ if __name__ == "__main__":
             found += peers(studies, contrast) if not args.no_peers and has_r("limma", "edgeR") else []
             means = np.array([np.mean(list(map(rates, studies, results)), axis=0) for results in found])
             cells = (", ".join("–" if np.isnan(x) else f"{100 * x:.1f}" for x in column) for column in means.T)
-            rows.append([name, contrast, *cells])
+            error = np.std([rates(*pair)[0] for pair in zip(studies, found[0], strict=True)]) / np.sqrt(args.draws)
+            rows.append([name, contrast, *cells, f"{100 * error:.1f}"])
             missed += [f"{name}: {contrast}"] * bool(means[0, 0] > MOST_FDR or means[0, 3] < LEAST_HELD)
-    headers = ["Scenario", "Contrast", "FDR", "Power", "Unchanged at p < 0.05", "Intervals that hold"]
+    headers = ["Scenario", "Contrast", "FDR", "Power", "Unchanged at p < 0.05", "Intervals that hold", "SE of our FDR"]
     show("Named contrasts: ours, voom, edgeR, in %", headers, rows)
     raise SystemExit(f"The targets are missed in {'; '.join(missed)}." if missed else None)

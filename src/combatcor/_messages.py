@@ -36,7 +36,7 @@ class AnalysisWarning(UserWarning):
 
 
 class Notice(str):
-    """The text of a warning that tells what a result lacks, and leaves the rest of it sound. A report notes it."""
+    """The text of a warning that leaves a result sound, as when it tells what that lacks. A report only notes it."""
 
 
 class DataError(ValueError):

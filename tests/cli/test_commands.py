@@ -137,7 +137,7 @@ def test_the_report_is_whole_and_labels_stay_text(tmp_path, capsys):
         ("--cell-type dose", "needs --sample-key"),
         ("--sample-key dose --cell-type batch", "varies within"),
         ("--method naive --weights weight", "knows nothing of --weights"),
-        ("--contrast age", "NAME=WEIGHT"),
+        ("--contrast age", "Unknown level in the contrast 'age'"),
         ("--mask-obs dose", "dose!=d7"),
         ("--use-raw", "no .raw"),
         ("--layer raw", "Unknown layer"),
@@ -203,7 +203,7 @@ def test_numbered_groups(options):
     check_results(adata)
 
 
-@pytest.mark.parametrize("options", ["--groupby dose", "--counts --values log", "--moderate --no-moderate"])
+@pytest.mark.parametrize("options", ["--out elsewhere", "--counts --values log", "--moderate --no-moderate"])
 def test_an_option_given_twice_is_an_error(options, capsys):
     with pytest.raises(SystemExit) as stop:
         main([*BULK.split(), *options.split()])

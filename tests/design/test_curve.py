@@ -38,7 +38,8 @@ def course(noise=0.3, n_genes=200):
 def test_agrees_with_limma(case, groupby, options):
     adata = from_files("r/limma_complete.csv")
     adata.obs["sex"], adata.obs["day"] = ["F", "M"] * 9, [0, 1, 0, 2, 0, 0, 7, 0, 14, 0, 0, 28, 0, 2, 0, 7, 0, 28]
-    cc.tl.de(adata, groupby, method="one_step", moderate=True, batch_key="batch", **options)
+    with ignoring("levels of 'sex' cover different ranges"):
+        cc.tl.de(adata, groupby, method="one_step", moderate=True, batch_key="batch", **options)
     found = cc.get.de_table(adata)
     found = found.assign(within=found.get("within", "")).set_index(["within", "names"])
     expected = table("r/spline_expected.csv", index_col=None, keep_default_na=False).query("case == @case")
@@ -117,3 +118,19 @@ def test_each_cell_type_gets_a_curve_or_a_reason():
 def test_refusals(groupby, options, message):
     with refused(adata := course(), message):
         cc.tl.de(adata, groupby, **options)
+
+
+def test_an_arm_that_ends_early_is_named():
+    adata = course()
+    early = (adata.obs["arm"] == "control") | (adata.obs["hours"] <= 8)
+    with pytest.warns(
+        cc.AnalysisWarning, match="'drug' has only 0 to 8, of 0 to 24.*all share, 0 to 8, with `mask_obs`"
+    ):
+        cc.tl.de(adata, "hours", spline=2, interaction="arm", subject_key="patient", batch_key="run", mask_obs=early)
+
+
+def test_times_with_units_are_shown():
+    adata = course()
+    adata.obs["label"] = (adata.obs["hours"].astype(str) + "h").astype("category")
+    with refused(adata, "must hold numbers, but has '0h'.*Write plain numbers"):
+        cc.tl.de(adata, "label", spline=2)

@@ -84,3 +84,31 @@ def test_a_base_that_makes_no_sense(options, match):
     adata = study()
     with refused(adata, match):
         cc.tl.de(adata, "status", **options)
+
+
+def _by_mean(logs, controls):
+    return (logs - logs[controls].mean(axis=0)) / logs[controls].std(axis=0, ddof=1)
+
+
+def _by_median(logs, controls):
+    centred = logs - np.median(logs[controls], axis=0)
+    return centred / (1.4826 * np.median(np.abs(centred[controls]), axis=0))
+
+
+@pytest.mark.parametrize("scale", [_by_mean, _by_median, "by plate"])
+@pytest.mark.parametrize("log_base", [None, 2])
+def test_z_scores_by_the_controls_are_no_fold_changes(scale, log_base):
+    adata = study()
+    controls, plates = (adata.obs["status"] == "control").to_numpy(), adata.obs["batch"].to_numpy()
+    for rows in [plates == plate for plate in set(plates)] if scale == "by plate" else [slice(None)]:
+        adata.X[rows] = (_by_mean if scale == "by plate" else scale)(adata.X[rows], controls[rows]).round(2)
+    with pytest.warns(cc.AnalysisWarning, match="is scaled: .* in 'control' of 'status'. So effects are in standard"):
+        cc.tl.de(adata, "status", log_base=log_base)
+    assert ("in standard deviations" in cc.report.methods(adata)) == (log_base is None)
+
+
+def test_logs_that_are_only_centred_on_the_controls_are_fold_changes():
+    adata = study()
+    adata.X -= adata.X[(adata.obs["status"] == "control").to_numpy()].mean(axis=0)
+    cc.tl.de(adata, "status", batch_key="batch")
+    assert adata.uns["de"]["params"]["log_base_origin"] == "unknown"

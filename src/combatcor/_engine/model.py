@@ -7,6 +7,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
+from scipy.sparse import csgraph
 
 from .._core.arrays import Array, is_nested
 from .._core.linear.levels import levels_of_contrasts
@@ -36,8 +38,7 @@ class Model:
 
     #: Flags the design's columns that some comparison uses.
     tested: Array = field(init=False)
-    #: The factors whose levels some comparison tells apart, and the combinations of their levels.
-    tested_factors: list[Column] = field(init=False)
+    #: The combinations of the factors whose levels some comparison tells apart.
     groups: Column | None = field(init=False)
     #: The design as the linear model that weighted values are fitted to, with its largest factor absorbed.
     absorbed: AbsorbedDesign = field(init=False)
@@ -49,8 +50,7 @@ class Model:
     def __post_init__(self) -> None:
         self.tested = np.count_nonzero(np.vstack(self.hypothesis.contrasts), axis=0) > 0
         names = {name for parts in self._tested_parts() for name, level in parts if level}
-        self.tested_factors = [self.design.sources[name] for name in sorted(names)]
-        self.groups = combinations_of(self.tested_factors)
+        self.groups = combinations_of([self.design.sources[name] for name in sorted(names)])
         self.absorbed = absorb(self.design, largest_factor(self.design)).standardised()
         self.contrasts = [self.absorbed.contrast(rows) for rows in self.hypothesis.contrasts]
         self.levels_of_contrasts = None if self.hypothesis.joint else levels_of_contrasts(self.linear, self.contrasts)
@@ -91,11 +91,20 @@ class Model:
         """Number the samples by their values of the tested variables."""
         return np.unique(self.design.matrix[:, self.tested_terms], axis=0, return_inverse=True)[1].ravel()
 
+    def arms(self, subject: Column) -> Array:
+        """Number the samples by their arm: the groups that share subjects with each other, and with no other group.
+
+        In a trial those are the arms, whether a column names them or the groups are "drug_before" and so on.
+        """
+        groups = self.groups or Column.constant(len(self.samples))
+        met = sparse.csr_array((np.ones(len(self.samples)), (groups.values, subject.values)))
+        return csgraph.connected_components(met @ met.T, directed=False)[1][groups.values]
+
     def main_subject(self, keys: Sequence[Column]) -> Column:
-        """Give the widest subjects within a tested factor's levels; failing that, those with the most levels."""
+        """Give the widest subjects that lie within arms; failing that, those with the most levels."""
 
         def rank(key: Column) -> tuple[bool, int]:
-            inside = any(is_nested(key.values, factor.values) for factor in self.tested_factors)
+            inside = bool(self.arms(key).any())
             return inside, -len(key.levels) if inside else len(key.levels)
 
         return max(keys, key=rank)

@@ -152,6 +152,8 @@ def _summary(adata: AnnData, key: str) -> Iterator[str]:
     notes = [
         (study.cell_type, advice) for study in records for advice in study.findings.query("level == 'note'")["advice"]
     ]
+    warned = {*entry["warnings"], *(entry["cell_type_warnings"]["warning"] if "cell_type_warnings" in entry else ())}
+    notes = [(cell_type, advice) for cell_type, advice in notes if advice not in warned]
     if records[0].cell_type:
         yield from (f"Note on {line}" for line in merged_by_cell_type(notes))
     else:

@@ -7,22 +7,21 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..._core.arrays import Array
+from ..._core.arrays import Array, divide
 from ..._core.counts.tmm import tmm_factors
-from ..._messages import listing, option
+from ..._messages import Notice, listing, option, warn
 from ..hidden import NAME
 from ..inputs import Input
-from ..subsample import SubsampleLimits
 from ..testing import Tests
 from .study import Finding, Study
 
-#: Only a large study is cut down to these, which moves a factor by about 1%.
-_FOR_TMM = SubsampleLimits(values=1_000_000, fewest_genes=500, most_genes=1_000_000)
 #: A common shift of the effects is worth a note from this size in log2, if it is also half a typical standard error.
 _NOTED = 0.1
 #: The names of the ERCC and SIRV standards. The human genes ERCC1 to ERCC8 have no five digits.
 _SPIKE_IN = re.compile(r"(gSpikein_)?ERCC[-_.]?\d{5}|SIRV\d+", re.IGNORECASE)
 _FDR = 0.05
+#: So many genes show how much each sample weighs.
+_GENES = 100
 
 
 def check_sizes(study: Study, data: Input, tests: Tests) -> Iterator[Finding]:
@@ -30,12 +29,7 @@ def check_sizes(study: Study, data: Input, tests: Tests) -> Iterator[Finding]:
     sizes, is_given = study.response.library_sizes, isinstance(data.size_factors, np.ndarray)
     if data.libraries is None or sizes is None or not (is_given or study.response.mode is not None):
         return
-    counts = data.libraries.counts
-    genes = np.sort(_FOR_TMM.genes(study.response.ols.means, len(counts)))
-    counts = counts if len(genes) == counts.shape[1] else counts.take(genes, axis=1)
-    if not (totals := counts.sum(axis=1)).all():
-        return
-    by_tmm = totals * tmm_factors(counts)
+    by_tmm = data.libraries.counts.sum(axis=1) * tmm_factors(data.libraries.counts)
     if is_given and data.controls is None and NAME in (c.factors[0] for c in study.model.design.coefficients):
         advice = (
             "Hidden factors assume that most genes do not change, so they may take up a shift of all genes that the "
@@ -51,7 +45,9 @@ def check_sizes(study: Study, data: Input, tests: Tests) -> Iterator[Finding]:
 def _against_tmm(study: Study, data: Input, ratios: Array) -> Iterator[Finding]:
     """Other sizes move every gene's effect by the same amount: the comparison's effect on the sizes' log ratios."""
     model, variances = study.model, study.response.ols.variance
-    fit = model.linear.fit(ratios[:, None], np.ones((len(ratios), 1)))
+    weights = study.response.load(study.subsample.genes[:: -(-len(study.subsample.genes) // _GENES)])[1]
+    typical = divide(weights, weights.mean(axis=0)).mean(axis=1, keepdims=True)  # shallow samples count little
+    fit = model.linear.fit(ratios[:, None], typical)
     shifts = [rows @ fit.coef[:, 0] for rows in model.contrasts]
     i = int(np.argmax([np.abs(shift).max() for shift in shifts]))
     j, comparison = int(np.abs(shifts[i]).argmax()), model.hypothesis.comparisons[i]
@@ -60,23 +56,21 @@ def _against_tmm(study: Study, data: Input, ratios: Array) -> Iterator[Finding]:
     shift = float(shifts[i][j])
     if abs(shift) * (units if model.is_slope else 1) < _NOTED or not abs(shift) > se / 2:
         return
-    if isinstance(data.size_factors, np.ndarray):
-        ours = "These results follow your size factors"
-    elif data.controls is not None:
-        ours = "These results take the controls to be unchanged"
-    else:
-        ours = "The default takes the largest cluster of genes with one effect to be unchanged"
-    moved = f"the effects of {comparison.title} would differ by up to {abs(shift):.2g} in log2"
-    if not model.hypothesis.joint:
-        moved = (
-            f"every effect of {comparison.title} would be {abs(shift):.2g} {'lower' if shift > 0 else 'higher'} in log2"
-        )
+    ours = "The default takes the bulk of the genes to be unchanged, and TMM the average gene"
+    if isinstance(data.size_factors, np.ndarray) or data.controls is not None:
+        ours = f"These results follow your {option('controls' if data.size_factors is None else 'size_factors')}"
+        ours += ", while TMM takes the average gene to be unchanged"
+    moved = f"the effects of {comparison.title} would be about {abs(shift):.2g} {'lower' if shift > 0 else 'higher'}"
+    if model.hypothesis.joint:
+        moved = f"the effects of {comparison.group!r} would differ by up to about {abs(shift):.2g}"
+    others = ", and no other comparison's would move more" * (len(shifts) > 1)
     advice = (
-        f"Normalised by TMM, as in edgeR, {moved}{', and those of the others less' * (len(shifts) > 1)}. {ours}, "
-        "while TMM takes the average gene to be, so the two part when more genes move one way than the other. Genes "
-        f"with effects of about that size may be called by one and not the other. Compare with "
-        f"{option('size_factors', 'tmm')}."
+        f"Normalised by TMM, as in edgeR, {moved} in log2{others}. {ours}. The two part where more genes move one way "
+        "than the other, or some libraries are mostly zeros. Genes with effects of about that size may be called by "
+        f"one and not the other; {option('size_factors', 'tmm')} shows which."
     )
+    if data.size_factors is None and data.controls is None:  # the user has made no choice, and may not know of one
+        warn(Notice(advice))
     yield Finding("size_factors", comparison.title, -shift, advice, "note")
 
 

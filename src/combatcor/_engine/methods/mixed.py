@@ -20,7 +20,7 @@ from ..._core.mixed.reml import fit_reml, reml_estimates
 from ..._core.mixed.sandwich import Clusters
 from ..._core.on_demand import OnDemand
 from ..._core.variance.factors import Grouping, fit_variance_factors
-from ..._design.columns import Column, combinations_of
+from ..._design.columns import Column
 from ..._matrix.values import Values
 from ..._messages import DataError, listing, logger, option, warn
 from ..model import Model
@@ -86,16 +86,14 @@ def fit_mixed(model: Model, response: Response) -> Fit:
 def _variance_factors(model: Model, subsample: Subsample, subject: Column) -> tuple[Array, Array, dict[str, Any]]:
     """Give each sample the variance factor of its subject and that of its residual, and give them as they are stored.
 
-    The subjects' factors go by those of the tested factors that never vary within a subject.
+    The subjects' factors go by their arms.
     """
-    inside = [column for column in model.tested_factors if is_nested(subject.values, column.values)]
-    kinds = combinations_of(inside) or Column.constant(len(model.samples))
-    codes = np.zeros(len(subject.levels), dtype=np.intp)
-    codes[subject.values] = kinds.values
+    arms, codes = model.arms(subject), np.zeros(len(subject.levels), dtype=np.intp)
+    codes[subject.values] = arms
     linear = LinearModel.of(subject.values[subsample.rows], len(codes), model.dense(subsample.rows)[0])
-    groupings = subsample.groupings(), [Grouping(codes, len(kinds.levels), GROUP_DF)]
+    groupings = subsample.groupings(), [Grouping(codes, int(arms.max()) + 1, GROUP_DF)]
     factors = fit_variance_factors(linear, *zero_missing(subsample.values, subsample.weights), *groupings)
-    of_subjects = factors.of_subjects[0][kinds.values]
+    of_subjects = factors.of_subjects[0][arms]
     of_samples, params = sample_variances(model, factors.of_samples)
     if model.groups is not None:
         params["group_factors"]["subject_factors"] = of_subjects[np.unique(model.groups.values, return_index=True)[1]]
