@@ -46,7 +46,8 @@ for (i in seq_along(sizes)) {{
   X <- model.matrix(if (nlevels(obs$batch) > 1) ~ 0 + cell + batch else ~ 0 + cell, obs)
   weights <- c({weights}, rep(0, ncol(X) - 5)); d <- calcNormFactors(DGEList(y[rows, ])); v <- voom(d, X)
   if (is.null(obs$donor)) {{
-    fit <- lmFit(v, X); p <- glmQLFTest(glmQLFit(estimateDisp(d, X, tagwise = FALSE), X), contrast = weights)$table$PValue
+    fit <- lmFit(v, X)
+    p <- glmQLFTest(glmQLFit(estimateDisp(d, X, tagwise = FALSE), X), contrast = weights)$table$PValue
   }} else {{
     rho <- duplicateCorrelation(v[1:300, ], X, block = obs$donor)$consensus
     fit <- lmFit(v, X, block = obs$donor, correlation = rho); p <- NA

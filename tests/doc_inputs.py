@@ -32,10 +32,12 @@ def make_inputs(folder):
     counts = pd.DataFrame(rng.poisson(2**logs), genes, logs.columns)
 
     sheet.to_csv(folder / "sheet.csv")
+    (folder / "contrasts.csv").write_text("name,contrast\ntop,high - low\n", encoding="utf-8")
     logs.to_csv(folder / "expression.csv")
     (logs.iloc[:, :8] + rng.normal(0.5, 0.2, (N_GENES, 8))).add_prefix("new").to_csv(folder / "later.csv")
     sheet[:8].assign(run="run3").rename(index="new{}".format).to_csv(folder / "later_sheet.csv")
     _sequencing(folder, counts, sheet)
+    _mouse(folder, counts)
     _arrays(folder, logs, sheet)
     _proteins(folder, logs, sheet)
     _atlas(folder)
@@ -93,6 +95,16 @@ def _file_per_sample(folder, counts):
         _write(kallisto, table.rename_axis("target_id"))
         table = pd.DataFrame({"Length": 900, "EffectiveLength": 750.5, "TPM": 1.5, "NumReads": own * 1.01})
         _write(salmon, table.rename_axis("Name"))
+
+
+def _mouse(folder, counts):
+    ids, symbols = counts.index.str.replace("ENSG", "ENSMUSG"), [f"Gm{i}" for i in range(N_GENES)]
+    _write(folder / "mouse_counts.tsv", counts.set_axis(ids + ".3"))
+    with gzip.open(folder / "Mus_musculus.gtf.gz", "wt", encoding="utf-8") as file:
+        for name, symbol in zip(ids, symbols, strict=True):
+            file.write(_line(1, "ensembl", "gene", 1, 9, ".", "+", ".", f'gene_id "{name}"; gene_name "{symbol}";'))
+    sets = (_line(f"set {start}", "", *symbols[start : start + 20]) for start in range(0, 100, 20))
+    (folder / "mouse_sets.gmt").write_text("".join(sets), encoding="utf-8")
 
 
 def _arrays(folder, logs, sheet):

@@ -75,18 +75,8 @@ def test_combined_columns_size_factors_and_annotation_reach_every_file(adata, tm
     adata.write_h5ad("study.h5ad")
     adata.var.assign(symbol=adata.var_names.str.upper()).to_csv("genes.csv")
     sums = {"x": "(treated_d21 - control_d21) - (treated_d14 - control_d14)"}
-    more = [
-        "--groupby",
-        "status",
-        "--groupby",
-        "dose",
-        "--size-factors",
-        "spikes",
-        "--annotation",
-        "genes.csv",
-        "--adjusted-counts",
-    ]
-    assert main([*(word for word in RUN if word != "--no-h5ad"), *more, "--contrast", f"x: {sums['x']}"]) == 0
+    more = "--groupby status --groupby dose --size-factors spikes --annotation genes.csv --adjusted-counts"
+    assert main([*(word for word in RUN if word != "--no-h5ad"), *more.split(), "--contrast", f"x: {sums['x']}"]) == 0
     check(adata, ["status", "dose"], sums, size_factors="spikes")
     table = cc.get.de_table(ad.read_h5ad("out/adjusted.h5ad"))
     assert table["symbol"].tolist() == table["names"].str.upper().tolist()

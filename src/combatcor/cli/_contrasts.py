@@ -138,7 +138,7 @@ def _check_model(rows: Sequence[Row], path: Path, adjusted_for: Sequence[str]) -
     def filled(column: str) -> list[str]:
         return [row[column] for row in rows if row.get(column, "") not in ("", "NA")]
 
-    blocking = dict.fromkeys(name.strip() for cell in filled("blocking") for name in re.split("[;,]", cell))
+    blocking = dict.fromkeys(name.strip() for cell in filled("blocking") for name in re.split("[;:,]", cell))
     if lacking := [name for name in blocking if name and name not in adjusted_for]:
         raise ValueError(
             f"{path} blocks on {listing(lacking)}, which the model lacks. Name each in --batch, --subject or "

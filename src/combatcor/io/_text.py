@@ -68,7 +68,7 @@ def stream_lines(path: Path, encoding: str | None) -> Iterator[str]:
         with io.TextIOWrapper(_open(path), _encodings(path, encoding)[0], errors="replace") as file:
             pieces: Any = iter(partial(file.readlines, _PIECE), [])
             for lines in counted(pieces, f"Reading {path}"):
-                yield from lines
+                yield from map(plain, lines)
     except PermissionError:
         raise
     except _DAMAGE as error:
