@@ -309,3 +309,15 @@ def test_the_help_and_a_wrong_method_list_the_methods(capsys):
         assert {"auto", "calibrated", "mixed", "pb_t", "nygaard"} <= set(
             re.findall(r"\w+", "".join(capsys.readouterr()))
         )
+
+
+def test_the_program_reads_an_h5ad_with_nullable_strings():
+    adata = study()
+    adata.obs["note"] = pd.array(adata.obs_names, dtype="string")
+    with ad.settings.override(allow_write_nullable_strings=True):
+        adata.write_h5ad("a.h5ad")
+    words = "-m combatcor run a.h5ad --groupby status --no-report --out out"
+    command = [sys.executable, *words.split()]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert len(pd.read_csv("out/results.tsv", sep="\t")) == 40

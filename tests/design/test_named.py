@@ -254,3 +254,22 @@ def test_refusals(options, message):
     adata.obs["left"], adata.obs["right"] = np.resize(["a", "a_b"], 42), np.resize(["b_c", "c"], 42)
     with refused(adata, message):
         cc.tl.de(adata, **{"groupby": BOTH, "contrast": SUMS, **options})
+
+
+@pytest.mark.parametrize("options", [{}, {"batch_key": "batch"}, {"subject_key": "batch"}], ids=str)
+def test_a_group_without_reads_leaves_the_effect_the_value_of_the_sum(options):
+    rng, codes = np.random.default_rng(0), np.repeat(range(4), [3, 4, 3, 5])
+    values = rng.poisson(np.geomspace(20, 2000, 300) * rng.lognormal(0, 0.15, (15, 300)))
+    values[:, :3] = np.array([[20, 0, 20_000, 20], [0, 0, 500, 0], [900, 0, 0, 40]]).T[codes]
+    obs = pd.DataFrame({"group": np.array(list("ABCD"))[codes], "batch": np.resize(list("xyz"), 15)}).rename(index=str)
+    sums = {"b": "B - A", "c": "C - A", "d": "D - A", "mean": "(B + C)/2 - A", "double": "(D - C) - (B - A)"}
+    adata = ad.AnnData(values, obs=obs)
+    cc.tl.de(adata, "group", contrast=sums, min_count=1, **options)
+    found = cc.get.de_table(adata, genes=["0", "1", "2"]).pivot(index="names", columns="group")
+    effects = found["logfoldchanges"]
+    # Two groups of zeros differ by 0, and by their depths under the half counts.
+    close(effects["mean"], (effects["b"] + effects["c"]) / 2, atol=0.3)
+    close(effects["double"], effects["d"] - effects["c"] - effects["b"], atol=0.5)
+    assert effects["mean"]["0"] > 1
+    assert effects["b"]["1"] == 0
+    assert found["ci_low"]["mean"].tolist() == [-np.inf] * 3

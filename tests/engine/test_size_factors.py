@@ -53,7 +53,7 @@ def test_their_unit_and_the_order_of_the_samples_do_not_matter():
     close(other.layers["de_adjusted"][::-1], adata.layers["de_adjusted"])
 
 
-@pytest.mark.parametrize("options", [{}, {"hidden": 1}, {"controls": np.arange(400) > 300, "hidden": 0}])
+@pytest.mark.parametrize("options", [{}, {"hidden": 1}, {"controls": np.arange(400) > 300, "hidden": 1}])
 def test_tmm_stays_whatever_else_is_asked(options):
     adata = shifted(0.3)
     with ignoring("[Hh]idden factor"):
@@ -155,6 +155,8 @@ def test_they_are_for_counts_and_tmm_is_no_column():
     adata = study()
     with refused(adata, "is for counts"):
         cc.tl.de(adata, "status", size_factors="weight")
-    (adata := counts()).obs["tmm"] = 1.0
+    with refused(adata := counts(), "each say how to normalise"):
+        cc.tl.de(adata, "status", size_factors="tmm", controls=np.arange(60) < 30, hidden=0)
+    adata.obs["tmm"] = 1.0
     with refused(adata, "is ambiguous"):
         cc.tl.de(adata, "status", size_factors="tmm")

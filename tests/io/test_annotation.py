@@ -56,6 +56,11 @@ FORMS = {
     "R.csv": as_table(["ENSEMBL", "SYMBOL"], index=True, quoting=1).replace('""\n', "NA\n"),
     "Excel.csv": "Mouse genes;\n\n" + as_table(["id", "symbol"], ";"),
     "no header.tsv": as_table(["id", "symbol"], "\t", header=False),
+    "write.table.tsv": as_table(["ENSEMBL", "SYMBOL"], "\t", index=True).lstrip("\t"),
+    "UCSC.tsv": "#name\tgeneSymbol\tspID\tmRNA\n" + "".join(f"{name}\t{symbol}\t\t\n" for name, symbol in GENES),
+    "features.tsv": "".join(f"{name}\t{symbol}\tGene Expression\n" for name, symbol in GENES),
+    "orthologues.csv": "Gene stable ID,Gene name,Mouse gene stable ID,Mouse gene name\n"
+    + "".join(f"ENSG{i},HUMAN{i},{name},{symbol}\n" for i, (name, symbol) in enumerate(GENES)),
     "any header.csv": as_table(["a", "b"]),
     "symbols first.csv": as_table(["id", "mgi_symbol"], columns=["mgi_symbol", "id"]),
 }
@@ -131,9 +136,11 @@ def test_of_several_symbols_the_order_of_the_rows_chooses_none(step):
         (feature("region", "ID=chr1"), "has no genes"),
         (gzip.compress(ensembl_gtf().encode())[:-30], "damaged or cut short"),
         (pd.DataFrame({"id": IDS, "a": "x", "b": "y"}).to_csv(index=False), "which of its columns has the symbols"),
+        (pd.DataFrame({"id": IDS, "Gene type": "protein_coding"}).to_csv(index=False), "which of its columns"),
+        (pd.DataFrame({"id": IDS, "GENENAME": [f"protein {i}" for i in IDS]}).to_csv(), "which of its columns"),
         ("", "is empty"),
     ],
-    ids=range(6),
+    ids=range(8),
 )
 def test_refusals(content, message):
     with pytest.raises(ValueError, match=message):

@@ -67,7 +67,7 @@ def test_dotplot_of_sets(adata):
     expected = cc.get.gene_set_table(adata).pivot(index="set", columns="group", values="scores").loc[names, list(SUMS)]
     assert ticks(ax.yaxis) == names
     close(ax.collections[0].get_array(), expected.to_numpy().ravel())
-    assert sorted(ticks(cc.pl.dotplot(adata, sets=True).yaxis)) == [f"set {i}" for i in range(4)]
+    assert sorted(ticks(cc.pl.dotplot(adata, sets=True, fdr=1).yaxis)) == [f"set {i}" for i in range(4)]
 
 
 def test_a_gene_that_a_cell_type_lacks_is_a_cross():

@@ -5,6 +5,7 @@ Every method gives an :class:`Estimate`, and none gives a p-value. So those thre
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -44,16 +45,25 @@ class Test:
     pvalue: Array
 
 
-def count_estimate(wald: Estimate, counts: EffectiveCounts) -> Estimate:
-    """Give an estimate from the count model's working values its likelihood, with the same variance and df."""
+def count_estimate(
+    wald: Estimate, counts: EffectiveCounts, side_reads: Callable[[Array, Array], Array] | None = None
+) -> Estimate:
+    """Give an estimate from the count model's working values its likelihood, with the same variance and df.
+
+    One group of zeros takes the effective count of its whole side to zero. So where a side may have several groups,
+    ``side_reads(genes, signs)`` gives those genes' reads in all the groups whose weights have these signs.
+    """
     if wald.joint:  # the counts are of the combination of its rows that departs most from zero
         with np.errstate(divide="ignore", invalid="ignore"):
             variance = (counts.effect * wald.se / wald.effect) ** 2 / wald.df_numerator
         return replace(wald, likelihood=count_likelihood(counts.effect, variance, counts))
     likelihood = count_likelihood(wald.effect, wald.se**2, counts)
-    # Half a count is a higher rate in a shallow group, but a group without reads must not come out as the higher one.
-    higher = np.where(wald.effect > 0, counts.counts[0], counts.counts[1])
-    effect = np.where(higher < CONTINUITY, 0 * np.abs(wald.effect), wald.effect)
+    # Half a count is a higher rate in a shallow group, but a side without reads must not come out as the higher one.
+    unread = np.flatnonzero(np.where(wald.effect > 0, counts.counts[0], counts.counts[1]) < CONTINUITY)
+    if side_reads is not None and len(unread):
+        unread = unread[side_reads(unread, np.sign(wald.effect[unread])) < CONTINUITY]
+    effect = wald.effect.copy()
+    effect[unread] = 0 * np.abs(effect[unread])  # NaN stays
     # The standard error is never less than that of counting alone.
     se = np.sqrt(np.maximum(wald.se**2, counts.side_variances.sum(axis=0)))
     return Estimate(effect, se, wald.df, likelihood=likelihood)

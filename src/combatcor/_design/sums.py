@@ -149,6 +149,8 @@ class _Parser:
                 yield ((level, 1.0),), quoted.end()
         if number := _NUMBER.match(self.text, start):
             yield float(number[0]), number.end()
+            if number[0].endswith(".0") and number[0] not in self.levels and number[0][:-2] in self.levels:
+                yield ((number[0][:-2], 1.0),), number.end()  # pandas shows the level 1 as 1.0
 
     def _skip(self, position: int) -> int:
         while self.text[position : position + 1].isspace():
@@ -173,4 +175,4 @@ class _Parser:
         hint = ""
         if re.search(r"[:=]", word) and not self.text[: self.stuck]:
             hint = either("", " To name a sum, write 'NAME: SUM', with a space after the colon.")
-        return unknown(f"level in {self.what}:", word, offered) + hint
+        return f"{unknown(f'level in {self.what}:', word, offered)} Those are the levels of the samples in use.{hint}"

@@ -87,6 +87,16 @@ class Model:
         padding = (0, 0), (by_batch.n_levels, 0)
         return matrix / units, [np.pad(contrast, padding) / units for contrast in self.hypothesis.contrasts]
 
+    def sides(self, comparison: int) -> Array:
+        """Give each sample the sign of its group's weight in a comparison of one row. A slope gives no group any."""
+        if self.groups is None:
+            return np.zeros(len(self.samples))
+        ones = np.ones((len(self.samples), 1))
+        contrast = self.linear.fit(ones, ones).contrast(self.contrasts[comparison])
+        influence = self.linear.predict(contrast.coef_covariance[0])[:, 0]
+        weights = np.bincount(self.groups.values, influence)
+        return (np.sign(weights) * (np.abs(weights) > 1e-9 * np.abs(influence).sum()))[self.groups.values]
+
     def conditions(self) -> Array:
         """Number the samples by their values of the tested variables."""
         return np.unique(self.design.matrix[:, self.tested_terms], axis=0, return_inverse=True)[1].ravel()

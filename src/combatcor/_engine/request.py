@@ -129,6 +129,11 @@ class Request:
             raise ValueError(f"{named} takes one {option('subject_key')}. Leave out the others, or the method.")
         if not (isinstance(self.hidden, str) and self.hidden == AUTO):
             check_factor_count("hidden", self.hidden, f'"{AUTO}"')
+        if self.size_factors is not None and self.controls is not None and not self.hidden_factors:
+            raise ValueError(
+                f"{option('size_factors')} and {option('controls')} each say how to normalise. Leave one out. Together "
+                f"they serve only with hidden factors, which the controls then place."
+            )
         if method.correction and self.hidden_factors:
             raise ValueError(
                 f"{named} corrects for recorded batches only. Leave out the method, or {option('hidden')} and "

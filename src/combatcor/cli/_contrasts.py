@@ -88,7 +88,7 @@ def _read_rows(path: Path) -> list[Row]:
     if not path.is_file():
         raise FileNotFoundError(f"There is no file {str(path)!r}, which --contrast names. Check the path.")
     source = read_tab(path, TabChoice("contrast", None), None) if is_workbook(path) else read_text(path, None)
-    lines = [(number, line) for number, line in enumerate(source.lines, 1) if line.strip(' \t,;|"')]
+    lines = [(number, line) for number, line in enumerate(source.lines, 1) if line.strip(' \t,;|"`')]
     for start, (_, line) in enumerate(lines):
         for delimiter in "\t,;|":
             header = [cell.casefold().lstrip("# ") for cell in split(line, delimiter)]

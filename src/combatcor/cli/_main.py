@@ -39,8 +39,9 @@ def main(argv: Sequence[str] | None = None) -> int:
 def program() -> None:
     """Run as a process of its own, where the start can be made shorter than would be safe inside another program."""
     gc.disable()  # a run makes hardly any cycles, and collecting while the libraries load takes a fifth of a small one
-    # anndata and pandas load these wherever they are installed, and no command needs them.
-    sys.modules.update(dict.fromkeys({"dask", "pyarrow", "xarray"} - set(sys.modules)))  # type: ignore[arg-type]
+    # anndata loads these wherever they are installed, and no command needs them. pyarrow cannot be hidden so: compiled
+    # code of pandas would take None for the module.
+    sys.modules.update(dict.fromkeys({"dask", "xarray"} - set(sys.modules)))  # type: ignore[arg-type]
     if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
         signal.signal(signal.SIGINT, signal.SIG_DFL)  # so that it is handled as SIGTERM is
     status = main()

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -13,15 +14,18 @@ from anndata import AnnData
 from .._core.arrays import Array
 from .._design.gene_ids import SYMBOLS, read_symbols, without_versions
 from .._messages import listing, logger, warn
+from ._cells import count, join, split
 from ._gff import IDS, is_gff, read_gff
 from ._grid import parse_grid
-from ._text import read_text
+from ._text import Source, read_text
 from ._workbook import TabChoice, is_workbook, read_tab
 
 SYMBOL = "symbol"
 #: Beyond the usual names in ``var``: those of the tables of HGNC, MGI and NCBI.
 _MORE_SYMBOLS = re.compile(r"(approved|official|marker)[ _.]?(gene[ _.]?)?symbol", re.IGNORECASE)
 _NO_VALUE = ["", "-", "NA", "N/A", "#N/A", "<NA>", "nan", "NaN", "None", "NULL", "null"]
+_OF_ORTHOLOGUE = re.compile(r"(.+ gene) stable ID( version)?")
+_HEADER_WITHIN, _MOST_CLASSES = 30, 100
 _OTHER_ID = re.compile(r"ENS[A-Z]*\d+(\.\d+)?|\d+")
 
 
@@ -44,15 +48,33 @@ def annotate(adata: AnnData, path: Path, encoding: str | None) -> None:
 
 def _read_table(path: Path, encoding: str | None, names: pd.Index) -> pd.DataFrame:
     source = read_tab(path, TabChoice("annotation", None), None) if is_workbook(path) else read_text(path, encoding)
-    grid = parse_grid(source, ragged=True)
+    grid = parse_grid(_with_header_in_view(source), ragged=True)
     header, cells = grid.header, grid.text(range(len(grid.header)))
     if any(map(_OTHER_ID.fullmatch, header)) or _locate(np.array(header, dtype=object), names).max() >= 0:
         header, cells = [""] * len(header), [[first, *column] for first, column in zip(header, cells, strict=True)]
+        if len(cells) > 2 and cells[2][0] == "Gene Expression":  # the features.tsv of 10x
+            header[:3] = "id", SYMBOL, "feature_types"
     titles = [name if name and name not in header[:i] else f"column {i + 1}" for i, name in enumerate(header)]
     table = pd.DataFrame(dict(zip(titles, cells, strict=True)), dtype=object)
     table = table.mask(table.isin(_NO_VALUE), "")
     numbered = [name for name, column in table.items() if _are_row_numbers(column)]
     return table.loc[:, (table != "").any() & ~table.columns.isin(numbered)]
+
+
+def _with_header_in_view(source: Source) -> Source:
+    """Start at a line that names the symbols. It may be marked as a comment, or lack a cell for R's row names."""
+    for number, line in enumerate(source.lines[:_HEADER_WITHIN]):
+        for delimiter in (delimiter for delimiter in "\t,;" if count(line, delimiter) > 1):
+            header = split(line.lstrip("# "), delimiter)
+            below = {count(row, delimiter) for row in source.lines[number + 1 : number + 6] if row.strip()}
+            if any(map(_names_symbols, header)) and below in ({len(header)}, {len(header) + 1}):
+                top = join(["row"] * (below.pop() - len(header)) + header, delimiter)
+                return replace(source, lines=[""] * number + [top, *source.lines[number + 1 :]])
+    return source
+
+
+def _names_symbols(header: str) -> bool:
+    return bool(SYMBOLS.fullmatch(header) or _MORE_SYMBOLS.fullmatch(header))
 
 
 def _are_row_numbers(column: pd.Series) -> bool:
@@ -88,19 +110,27 @@ def _key_column(table: pd.DataFrame, candidates: Sequence[str], names: pd.Index,
 
 
 def _with_symbols_first(table: pd.DataFrame, key: str, path: Path) -> pd.DataFrame:
-    usual = [name for name in table if SYMBOLS.fullmatch(name) or _MORE_SYMBOLS.fullmatch(name)]
-    # Beside a column of symbols, Bioconductor's GENENAME is a description.
-    usual.sort(key=lambda name: SYMBOL not in name.casefold())
+    """Take the column that is named so, or else the only other one; either must look as symbols do."""
+    prefix = _OF_ORTHOLOGUE.fullmatch(key)  # BioMart's "Mouse gene stable ID" goes with its "Mouse gene name"
+    usual = [name for name in table if (name == f"{prefix[1]} name" if prefix else _names_symbols(name))]
     others = [name for name in table if name != key and not _holds_ids(table[name])]
-    if not usual and len(others) != 1:
+    # Beside a column of symbols, Bioconductor's GENENAME is a description.
+    candidates = sorted(usual, key=lambda name: SYMBOL not in name.casefold()) or others * (len(others) == 1)
+    symbols = next((name for name in candidates if name.casefold() == SYMBOL or _holds_symbols(table[name])), None)
+    if symbols is None:
         raise ValueError(
             f"{path} does not say which of its columns has the symbols: {listing(table.columns, 12)}. "
-            f"Give that one the header {SYMBOL!r}."
+            f"Give that one the header {SYMBOL!r}, or add it."
         )
-    symbols = (usual or others)[0]
     return pd.concat(
         [table[symbols].rename(SYMBOL), table.drop(columns=[key, symbols, SYMBOL], errors="ignore")], axis=1
     )
+
+
+def _holds_symbols(column: pd.Series) -> bool:
+    """Descriptions have spaces, and classes, such as protein_coding, are few."""
+    cells = column[column != ""]
+    return bool(cells.str.contains(" ").mean() < 0.5 and cells.nunique() > min(len(cells) / 2, _MOST_CLASSES))
 
 
 def _holds_ids(column: pd.Series) -> bool:
@@ -124,7 +154,9 @@ def _count_matches(genes: pd.DataFrame, path: Path) -> None:
     text = f"{len(unmatched):,} of the {len(genes):,} ids found no match in {path}"
     text += f" ({listing(unmatched, 3)})" * bool(len(unmatched))
     text += f", and {n_blank:,} more have no symbol there" * bool(n_blank)
-    if len(unmatched) or n_blank == len(genes):
+    if n_blank == len(genes):
+        warn(f"{path} has the genes' ids, but no symbol for any. Take an annotation that has them.")
+    elif len(unmatched):
         advice = " Check that the reads were counted with this annotation." * (10 * len(unmatched) > len(genes))
         warn(f"{text}. They are shown by their ids.{advice}")
     else:

@@ -51,7 +51,7 @@ def dotplot(
     adata
         An AnnData that has been tested.
     genes
-        Ids or symbols, up to 100. By default the top genes, which the comparisons give in turn.
+        Ids or symbols, up to 100. By default the top genes that pass the FDR, which the comparisons give in turn.
     sets
         In place of genes: the names of sets that :func:`combatcor.tl.gene_sets` tested, or True for the top ones.
     key
@@ -85,12 +85,12 @@ def dotplot(
     chosen = several_comparisons(entry, group=group, reference=reference, within=within, cell_type=cell_type)
     tables = [table for _, table in chosen]
     if of_sets:
-        items = _sets(entry, tables, sets, n_top)
+        items = _sets(entry, tables, sets, n_top, fdr)
         names = [re.sub(r" \(GO:\d+\)$", "", name) for name in items]
         by, column, unit = "set", "scores", "t of the set"
     else:
         refuse_joint(pd.concat(table.head(1) for table in tables))
-        items, names = _genes(adata, tables, genes, n_top)
+        items, names = _genes(adata, tables, genes, n_top, fdr)
         by, column, unit = "names", "logfoldchanges", effect_name(entry["params"])
     if not 0 < len(items) <= _MOST_SHOWN:
         raise ValueError(f"A dot plot shows 1 to {_MOST_SHOWN} genes or sets, and these are {len(items):,}.")
@@ -105,6 +105,12 @@ def dotplot(
     return finish(ax, show)
 
 
+def _best(tables: Sequence[pd.DataFrame], fdr: float) -> list[pd.DataFrame]:
+    """Give each comparison's rows that pass the FDR; or all that were tested, if none passes anywhere."""
+    called = [table[table["pvals_adj"] < fdr] for table in tables]
+    return [table for table in called if len(table)] or [table.dropna(subset="pvals") for table in tables]
+
+
 def _in_turn(rankings: Sequence[Sequence[str]], count: int) -> list[str]:
     """Take each comparison's best, then each one's next, and put together those of one comparison."""
     owners: dict[str, int] = {}
@@ -116,7 +122,7 @@ def _in_turn(rankings: Sequence[Sequence[str]], count: int) -> list[str]:
 
 
 def _genes(
-    adata: AnnData, tables: Sequence[pd.DataFrame], wanted: str | Sequence[str] | None, count: int
+    adata: AnnData, tables: Sequence[pd.DataFrame], wanted: str | Sequence[str] | None, count: int, fdr: float
 ) -> tuple[list[str], list[str]]:
     """Give the genes' ids and symbols."""
     known = pd.concat(table[table.columns.intersection(["names", "symbol"])] for table in tables).drop_duplicates(
@@ -125,16 +131,14 @@ def _genes(
     ids = pd.Index(known["names"].to_numpy(dtype=object))
     symbols = known["symbol"].to_numpy(dtype=object) if "symbol" in known else symbols_of(adata, ids)
     if wanted is None:
-        wanted = _in_turn([table["names"][table["pvals"].notna()].head(count).tolist() for table in tables], count)
+        wanted = _in_turn([table["names"].head(count).tolist() for table in _best(tables, fdr)], count)
     positions = pd.unique(find_genes(wanted, ids, symbols, filtered=True))
     return ids[positions].tolist(), symbols[positions].tolist()
 
 
-def _sets(entry: Any, tables: Sequence[pd.DataFrame], wanted: Any, count: int) -> list[str]:
+def _sets(entry: Any, tables: Sequence[pd.DataFrame], wanted: Any, count: int, fdr: float) -> list[str]:
     if wanted is True:
-        return _in_turn(
-            [distinct_sets(entry, table.dropna(subset="pvals"), count)["set"].tolist() for table in tables], count
-        )
+        return _in_turn([distinct_sets(entry, table, count)["set"].tolist() for table in _best(tables, fdr)], count)
     names = list(dict.fromkeys(name for table in tables for name in table["set"].tolist()))
     return list(
         dict.fromkeys(names[find_set(name, names)] for name in ([wanted] if isinstance(wanted, str) else wanted))

@@ -136,13 +136,13 @@ def fitted(labels: Sequence[str], most: int) -> list[str]:
 
 
 def in_lines(name: str) -> list[str]:
-    """Give up to three lines. The name of a contrast has the first to itself, if its sum does not fit beside it."""
+    """Break a name into a few lines. A contrast's has the first to itself, if its sum does not fit beside it."""
     head, colon, rest = name.partition(": ")
     if len(name) <= _ROW_LETTERS or not colon or len(head) > _ROW_LETTERS:
         return textwrap.wrap(shorten_middle(name, 3 * _ROW_LETTERS - 14), _ROW_LETTERS, break_on_hyphens=False)
     return [
         f"{head}:",
-        *textwrap.wrap(shorten_middle(rest, 2 * _ROW_LETTERS - 10), _ROW_LETTERS, break_on_hyphens=False),
+        *textwrap.wrap(shorten_middle(rest, 3 * _ROW_LETTERS - 20), _ROW_LETTERS, break_on_hyphens=False),
     ]
 
 

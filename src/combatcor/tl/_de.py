@@ -115,7 +115,8 @@ def de(
         An ``obs`` column of precision weights; for logs, a layer serves too. With counts they enter the fit.
     size_factors
         For counts, in place of the default normalisation: ``"tmm"``, as in edgeR; or an ``obs`` column that is
-        proportional to each library's size, such as its total of spike-ins or DESeq2's size factors.
+        proportional to each library's size, such as its total of spike-ins or DESeq2's size factors. Any
+        ``controls`` then only place the hidden factors.
     values
         What the matrix holds. ``"auto"`` takes counts or logs where that is plain, and else asks.
 

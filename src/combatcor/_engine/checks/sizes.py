@@ -106,6 +106,7 @@ def _spike_ins(study: Study, data: Input, tests: Tests) -> Iterator[Finding]:
     remedy = "subtract their mean from each sample's logs"
     if data.kind in ("counts", "intensity"):
         remedy = f"name them in {option('controls')}, with {option('hidden', 0)}"
+        remedy += f" and no {option('size_factors')}" * (data.size_factors is not None)
         if data.kind == "counts":
             remedy += f", or pass a column of their totals as {option('size_factors')}"
     advice = (

@@ -12,11 +12,12 @@ from ..._core.counts.likelihood import EffectiveCounts
 from ..._core.inference import Estimate, count_estimate
 from ..._core.mixed.sandwich import Clusters
 from ..._core.on_demand import OnDemand
+from ..._core.tiles import take_genes
 from ..._core.variance.moderation import moderate_robustly
 from ..._core.variance.sandwich import Sandwich, adjust_by_sandwich
 from ..._design.columns import Column
 from ..model import Model
-from ..response import Response
+from ..response import CountResponse, Response
 from ..subsample import draw_subsample, with_variance_factors
 from .base import Fit, Method
 
@@ -55,20 +56,32 @@ def fit_calibrated(model: Model, response: Response, subjects: Column | None = N
         known_df = np.where(np.isnan(se), np.nan, df)
         pooled = Estimate(contrast.effect, se, known_df, n_rows if model.hypothesis.joint else None)
         sandwich = contrast.sandwich if sandwiches is None else sandwiches[i]
-        return finish_estimate(model, response, pooled, sandwich, contrast.counts)
+        return finish_estimate(model, response, i, pooled, sandwich, contrast.counts)
 
     return Fit(OnDemand(estimate, len(statistics)), response.logs.genes, params=params, subsample=subsample)
 
 
 def finish_estimate(
-    model: Model, response: Response, pooled: Estimate, sandwich: Sandwich, counts: EffectiveCounts | None
+    model: Model,
+    response: Response,
+    comparison: int,
+    pooled: Estimate,
+    sandwich: Sandwich,
+    counts: EffectiveCounts | None,
 ) -> Estimate:
     """Apply the sandwich ratio; and for counts, add their likelihood and the least se that counting allows."""
     estimate = pooled
     if not model.equal_var:
         sandwich = sandwich.on_df(response.informative_df(sandwich.df.sum(axis=0)))
         estimate = adjust_by_sandwich(pooled, sandwich, response.abundance)
-    return estimate if counts is None else count_estimate(estimate, counts)
+    if counts is None or not isinstance(response, CountResponse):
+        return estimate
+
+    def side_reads(genes: Array, signs: Array) -> Array:
+        some = take_genes(response.data, genes)
+        return np.sum(some.weighted(some.counts), axis=0, where=model.sides(comparison)[:, None] * signs > 0)
+
+    return count_estimate(estimate, counts, side_reads)
 
 
 def sample_variances(model: Model, factors: Sequence[Array]) -> tuple[Array, dict[str, Any]]:

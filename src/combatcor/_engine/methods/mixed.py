@@ -71,7 +71,7 @@ def fit_mixed(model: Model, response: Response) -> Fit:
             clusters.compare, ratios, response.noise, width=clusters.tile_width, scale=scale
         )
         pooled = estimates
-        estimates = OnDemand(lambda i: finish_estimate(model, response, pooled[i], *by_subjects[i]), len(pooled))
+        estimates = OnDemand(lambda i: finish_estimate(model, response, i, pooled[i], *by_subjects[i]), len(pooled))
 
     params |= {
         "moderate": moderate,
