@@ -289,6 +289,7 @@ def test_a_typo_gets_a_warning(capsys):
     assert "'treatd' of 'status' have one sample" in capsys.readouterr().err
 
 
+@pytest.mark.filterwarnings("ignore:Normalised by TMM")
 def test_counts_are_recognised_and_other_unlogged_values_are_asked_about(capsys):
     adata = study()
     adata.X = (2**adata.X).round(2)

@@ -61,6 +61,7 @@ def test_a_shallow_group_is_not_taken_for_a_changed_one(options):
 
 
 @pytest.mark.parametrize("depth", [0.002, 0.0005])  # about 1,400 and 350 reads each
+@pytest.mark.filterwarnings("ignore:Normalised by TMM")
 def test_samples_of_mostly_zeros_hold_the_level(depth):
     with ignoring("no clear bulk"):
         table = result(study(depth=depth))
@@ -119,6 +120,7 @@ def intensities(adata):
 
 
 @pytest.mark.parametrize("values", ["counts", "intensity"])
+@pytest.mark.filterwarnings("ignore:Normalised by TMM")
 def test_the_bulk_has_no_effect_when_many_genes_go_up(values):
     adata = study(depth=1, changed=0.3)
     adata = adata if values == "counts" else intensities(adata)
@@ -131,6 +133,7 @@ def test_the_bulk_has_no_effect_when_many_genes_go_up(values):
 
 
 @pytest.mark.parametrize("values", ["counts", "intensity"])
+@pytest.mark.filterwarnings("ignore:Normalised by TMM")
 def test_without_a_bulk_there_is_a_warning_and_controls_settle_it(values):
     adata = study(depth=1, changed=0.55)
     adata = adata if values == "counts" else intensities(adata)
@@ -142,6 +145,7 @@ def test_without_a_bulk_there_is_a_warning_and_controls_settle_it(values):
 
 
 @pytest.mark.parametrize("options", [{}, {"subject_key": "donor"}])
+@pytest.mark.filterwarnings("ignore:Normalised by TMM")
 def test_an_interval_excludes_zero_exactly_when_p_is_small_and_covers_the_truth(options):
     adata = study(depth=0.1, changed=0.2)
     table = result(adata, **options)
@@ -173,6 +177,7 @@ def test_hidden_factors_with_a_tenth_of_the_genes_changed_one_way(method):
     assert "bulk of the genes had no tested effect" in cc.report.methods(adata)
 
 
+@pytest.mark.filterwarnings("ignore:Normalised by TMM")
 def test_order_storage_and_reference_do_not_matter():
     adata, rng = study(changed=0.1, n_groups=3, n_genes=600), np.random.default_rng(2)
     first = result(adata)

@@ -38,6 +38,7 @@ def test_markers_have_the_sample_as_their_subject(cells, named, tmp_path):
     close(cc.get.de_table(cells)[NUMBERS], found[NUMBERS])
 
 
+@pytest.mark.filterwarnings("ignore:Normalised by TMM")
 def test_a_sample_of_several_keys_is_one_subject(cells):
     cc.tl.pseudobulk_de(cells, "cell_type", reference="rest", sample_key=["donor", "group"])
     expected = on_sums(cells, "sample", "cell_type", reference="rest", subject_key="sample")
