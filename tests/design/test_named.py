@@ -122,6 +122,8 @@ def test_every_column_of_the_table():
     assert average.columns[-1] == "contrast"
     assert adata.uns["de"]["names"].dtype.names == tuple(SUMS)
     assert list(adata.obs) == list(trial().obs)
+    cc.tl.de(adata, BOTH, contrast="(drug_3 + 3*drug_7)/4 - drug_0")
+    close(rows(adata)["mean_group"], means @ [0, 1 / 4, 3 / 4, 0, 0])
 
 
 @pytest.mark.parametrize("options", [{}, {"subject_key": "patient"}], ids=["independent", "subjects"])

@@ -34,6 +34,7 @@ def is_gff(path: Path, encoding: str | None) -> bool:
 def read_gff(path: Path, encoding: str | None) -> pd.DataFrame:
     """Give a row per gene. A GTF file need have no lines for whole genes, so there the first with a symbol serves."""
     genes: dict[str, list[str]] = {}
+    settled = {""}
     for number, line in enumerate(stream_lines(path, encoding), 1):
         if line.startswith(("##FASTA", ">")):
             break
@@ -46,7 +47,7 @@ def read_gff(path: Path, encoding: str | None) -> pd.DataFrame:
             )
         chromosome, kind, text = feature.groups()
         if gtf_id := _GTF_ID.search(text):
-            if not gtf_id[1] or (gtf_id[1] in genes and genes[gtf_id[1]][len(IDS)]):
+            if gtf_id[1] in settled:
                 continue
             attributes = {name: quoted or bare for name, quoted, bare in _GTF_ATTRIBUTE.findall(text)}
             ids = [gtf_id[1], ""]
@@ -57,8 +58,10 @@ def read_gff(path: Path, encoding: str | None) -> pd.DataFrame:
             ids = [attributes.get("gene_id") or re.sub("^gene[-:]", "", feature_id), feature_id]
         else:
             continue
-        entrez = _ENTREZ.search(text)
-        genes[ids[0]] = [*ids, entrez[1] if entrez else "", *_values(attributes), chromosome]
+        entrez, (symbol, biotype) = _ENTREZ.search(text), _values(attributes)
+        genes[ids[0]] = [*ids, entrez[1] if entrez else "", symbol, biotype, chromosome]
+        if symbol or kind == "gene":
+            settled.add(ids[0])
     if not genes:
         raise ValueError(f"{path} has no genes: no attribute 'gene_id', and no feature 'gene'. Check the file.")
     return pd.DataFrame(list(genes.values()), columns=[*IDS, *_COLUMNS, "chromosome"], dtype=object)
