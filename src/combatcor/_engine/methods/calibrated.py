@@ -12,7 +12,6 @@ from ..._core.counts.likelihood import EffectiveCounts
 from ..._core.inference import Estimate, count_estimate
 from ..._core.mixed.sandwich import Clusters
 from ..._core.on_demand import OnDemand
-from ..._core.tiles import take_genes
 from ..._core.variance.moderation import moderate_robustly
 from ..._core.variance.sandwich import Sandwich, adjust_by_sandwich
 from ..._design.columns import Column
@@ -78,8 +77,10 @@ def finish_estimate(
         return estimate
 
     def side_reads(genes: Array, signs: Array) -> Array:
-        some = take_genes(response.data, genes)
-        return np.sum(some.weighted(some.counts), axis=0, where=model.sides(comparison)[:, None] * signs > 0)
+        sides, data = model.sides(comparison), response.data
+        cells = np.ix_(np.flatnonzero(sides), genes)  # in a screen, few of the samples
+        reads = data.counts[cells] * np.broadcast_to(data.frequencies, data.counts.shape)[cells]
+        return np.sum(reads, axis=0, where=sides[cells[0]] * signs > 0)
 
     return count_estimate(estimate, counts, side_reads)
 
