@@ -66,7 +66,9 @@ def test_tmm_stays_whatever_else_is_asked(options):
     assert findings(adata, "size_factors").empty
 
 
-def test_the_default_says_how_far_it_is_from_tmm():
+@pytest.mark.parametrize("is_large", [False, True])
+def test_the_default_says_how_far_it_is_from_tmm(monkeypatch, is_large):
+    monkeypatch.setattr("combatcor._engine.checks.sizes._LARGE", 0 if is_large else 10**9)
     adata = shifted(0.35)
     with pytest.warns(cc.AnalysisWarning, match=r"by TMM.* 'B' against 'A' would be about 0\.\d+ lower in log2"):
         cc.tl.de(adata, "group")

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
 from ..._core.arrays import Array, divide
 from ..._core.counts.tmm import tmm_factors
+from ..._design.hypothesis import Comparison
 from ..._messages import Notice, listing, option, warn
 from ..hidden import NAME
 from ..inputs import Input
@@ -22,6 +24,7 @@ _SPIKE_IN = re.compile(r"(gSpikein_)?ERCC[-_.]?\d{5}|SIRV\d+", re.IGNORECASE)
 _FDR = 0.05
 #: So many genes show how much each sample weighs.
 _GENES = 100
+_LARGE = 2_000_000
 
 
 def check_sizes(study: Study, data: Input, tests: Tests) -> Iterator[Finding]:
@@ -29,7 +32,12 @@ def check_sizes(study: Study, data: Input, tests: Tests) -> Iterator[Finding]:
     sizes, is_given = study.response.library_sizes, isinstance(data.size_factors, np.ndarray)
     if data.libraries is None or sizes is None or not (is_given or study.response.mode is not None):
         return
-    by_tmm = data.libraries.counts.sum(axis=1) * tmm_factors(data.libraries.counts)
+    counts = data.libraries.counts
+    # In a large study TMM takes a sixth of the time, so a tenth of the genes first show whether it is needed.
+    can_glance = not is_given and counts.size > _LARGE and counts[:, ::10].any(axis=1).all()
+    if can_glance and _largest_shift(study, np.log2(_tmm_sizes(counts[:, ::10]) / sizes)).size < _NOTED / 2:
+        return
+    by_tmm = _tmm_sizes(counts)
     if is_given and data.controls is None and NAME in (c.factors[0] for c in study.model.design.coefficients):
         advice = (
             "Hidden factors assume that most genes do not change, so they may take up a shift of all genes that the "
@@ -42,7 +50,21 @@ def check_sizes(study: Study, data: Input, tests: Tests) -> Iterator[Finding]:
     yield from _against_tmm(study, data, np.log2(by_tmm / sizes))
 
 
-def _against_tmm(study: Study, data: Input, ratios: Array) -> Iterator[Finding]:
+def _tmm_sizes(counts: Array) -> Array:
+    return counts.sum(axis=1) * tmm_factors(counts)
+
+
+@dataclass(frozen=True)
+class _Shift:
+    comparison: Comparison
+    effect: float
+    #: The effect without its sign; for a slope, over the whole range of its variable.
+    size: float
+    #: That of the median gene.
+    se: float
+
+
+def _largest_shift(study: Study, ratios: Array) -> _Shift:
     """Other sizes move every gene's effect by the same amount: the comparison's effect on the sizes' log ratios."""
     model, variances = study.model, study.response.ols.variance
     weights = study.response.load(study.subsample.genes[:: -(-len(study.subsample.genes) // _GENES)])[1]
@@ -53,8 +75,13 @@ def _against_tmm(study: Study, data: Input, ratios: Array) -> Iterator[Finding]:
     j, comparison = int(np.abs(shifts[i]).argmax()), model.hypothesis.comparisons[i]
     se = np.sqrt(fit.contrast(model.contrasts[i][[j]]).unscaled.item() * np.median(variances[variances > 0]))
     units = np.ptp(model.design.matrix @ comparison.contrast[j]) / np.sum(comparison.contrast[j] ** 2)
-    shift = float(shifts[i][j])
-    if abs(shift) * (units if model.is_slope else 1) < _NOTED or not abs(shift) > se / 2:
+    return _Shift(comparison, float(shifts[i][j]), abs(shifts[i][j]) * (units if model.is_slope else 1), se)
+
+
+def _against_tmm(study: Study, data: Input, ratios: Array) -> Iterator[Finding]:
+    largest, model = _largest_shift(study, ratios), study.model
+    comparison, shift = largest.comparison, largest.effect
+    if largest.size < _NOTED or not abs(shift) > largest.se / 2:
         return
     ours = "The default takes the bulk of the genes to be unchanged, and TMM the average gene"
     if isinstance(data.size_factors, np.ndarray) or data.controls is not None:
@@ -63,7 +90,7 @@ def _against_tmm(study: Study, data: Input, ratios: Array) -> Iterator[Finding]:
     moved = f"the effects of {comparison.title} would be about {abs(shift):.2g} {'lower' if shift > 0 else 'higher'}"
     if model.hypothesis.joint:
         moved = f"the effects of {comparison.group!r} would differ by up to about {abs(shift):.2g}"
-    others = ", and no other comparison's would move more" * (len(shifts) > 1)
+    others = ", and no other comparison's would move more" * (len(model.contrasts) > 1)
     advice = (
         f"Normalised by TMM, as in edgeR, {moved} in log2{others}. {ours}. The two part where more genes move one way "
         "than the other, or some libraries are mostly zeros. Genes with effects of about that size may be called by "
