@@ -74,7 +74,7 @@ def test_a_gene_that_a_cell_type_lacks_is_a_cross():
     cells = cc.datasets.simulate_cells([[4, 4]], n_cell_types=2, n_cells=200, cell_range=2, n_genes=100)
     cells.X = cells.X.toarray()
     gene = cells.var_names[cells.X.sum(axis=0).argmax()]
-    cells[cells.obs["cell_type"] == "type2", gene].X = 0
+    cells.X[(cells.obs["cell_type"] == "type2").to_numpy(), cells.var_names.get_loc(gene)] = 0
     cc.tl.pseudobulk_de(cells, "group", sample_key="sample", cell_type_key="cell_type")
     ax = cc.pl.dotplot(cells, gene)
     assert [dots.get_offsets().tolist() for dots in ax.collections] == [[[0, 0]], [[0, 1]]]
