@@ -1,4 +1,4 @@
-"""The warning about subjects that the model lacks is in proportion to the harm."""
+"""What is advised about a column that the model lacks, where samples that share it are alike."""
 
 import re
 
@@ -10,6 +10,58 @@ import pytest
 import combatcor as cc
 
 from helpers import close, ignoring
+
+
+def alike(clusters, **columns):
+    random = np.random.default_rng(0)
+    values = 8 + random.normal(size=(clusters.max() + 1, 300))[clusters] + random.normal(size=(len(clusters), 300))
+    return ad.AnnData(values, obs=pd.DataFrame(columns, index=[f"s{i}" for i in range(len(clusters))]))
+
+
+def advice(adata, groupby):
+    with pytest.warns(cc.AnalysisWarning, match="are alike") as caught:
+        cc.tl.de(adata, groupby, method="one_step")
+    return [str(warning.message) for warning in caught if "are alike" in str(warning.message)]
+
+
+@pytest.fixture
+def donors():
+    donor = np.repeat(np.arange(9), [3, 2, 3, 4, 2, 3, 3, 2, 3])
+    cells = np.array([812, 95, 430, 1203, 77, 650, 318, 2011, 154])[donor]
+    return alike(donor, group=np.resize(list("aab"), 25), n_cells=cells, patient=[f"p{i}" for i in donor])
+
+
+def test_a_measurement_is_not_offered_as_the_subject(donors):
+    del donors.obs["patient"]
+    (text,) = advice(donors, "group")
+    assert 'subject_key="n_cells"' not in text
+    assert "name the column that says which in `subject_key`" in text
+    assert "If the numbers are a measurement, add it to `covariates`" in text
+
+
+def test_the_labels_behind_a_repeated_measurement_are_named(donors):
+    (text,) = advice(donors, "group")
+    assert text.endswith('Pass `subject_key="patient"`.')
+
+
+@pytest.mark.parametrize("tested", ["lineage", "stimulated_b", "size"])
+def test_what_is_tested_is_not_offered_as_a_batch(tested):
+    kind = np.repeat(np.arange(4), [9, 7, 8, 6])
+    columns = {
+        "lineage": np.where(kind < 3, "lymphoid", "myeloid"),
+        "stimulated_b": np.where(kind > 0, "other", np.resize(["B, resting", "B, stimulated"], 30)),
+        "size": np.array([7.5, 8.1, 9.4, 15.2])[kind],
+    }
+    (text,) = advice(alike(kind, cell_type=np.array(["B", "T", "NK", "Mono"])[kind], x=columns[tested]), "x")
+    assert "'cell_type'" in text
+    assert "What is tested follows from it, so it cannot be removed" in text
+    assert "batch_key" not in text
+
+
+def test_a_batch_that_crosses_the_groups_is_still_offered_as_one():
+    run = np.repeat(np.arange(4), [9, 7, 8, 6])
+    (text,) = advice(alike(run, run=np.array(list("wxyz"))[run], group=np.resize(list("aab"), 30)), "group")
+    assert "Add it to `batch_key` or `covariates`" in text
 
 
 def with_donors(rho, per_donor, *, paired=False):
