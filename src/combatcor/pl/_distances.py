@@ -10,7 +10,19 @@ from .._core.arrays import Array
 from .._design.formula import as_names
 from ._measured import as_measured, labels_of, unit_of
 from ._similarity import clustered_distances
-from ._style import COLORS, SECOND_COLORS, colors, finish, fitted, legend, panels, shorten_middle, swatches, text
+from ._style import (
+    COLORS,
+    SECOND_COLORS,
+    colors,
+    colour_strip,
+    finish,
+    fitted,
+    legend,
+    panels,
+    shorten_middle,
+    swatches,
+    text,
+)
 from ._view import open_view
 
 if TYPE_CHECKING:
@@ -58,7 +70,6 @@ def distances(
     >>> ax = cc.pl.distances(adata, ["treatment", "donor"])
     """
     from matplotlib import colormaps
-    from matplotlib.colors import to_rgba_array
     from scipy.cluster.hierarchy import leaves_list
 
     if (looked := as_measured(adata, key, cell_type, layer, values)) is not None:
@@ -85,18 +96,12 @@ def distances(
     ax.tick_params(length=0, labelsize=size)
     ax.spines[:].set_visible(False)
 
-    palettes = [colors(len(bar.levels), SECOND_COLORS if i % 2 else COLORS) for i, bar in enumerate(bars)]
+    coloured = [(bar, colors(len(bar.levels), SECOND_COLORS if i % 2 else COLORS)) for i, bar in enumerate(bars)]
     if bars:
-        strip = ax.inset_axes((0, 1.01, 1, _BAR * len(bars)))
-        cells = [to_rgba_array(palette)[bar.values[order]] for bar, palette in zip(bars, palettes, strict=True)]
-        strip.imshow(cells, aspect="auto", interpolation="nearest")
-        strip.set_yticks(range(len(bars)), [text(shorten_middle(bar.name, _LONGEST_NAME)) for bar in bars])
-        strip.set(xticks=[], frame_on=False)
-        strip.tick_params(length=0, labelsize="x-small")
-        strip.grid(False)
+        colour_strip(ax, [shorten_middle(bar.name, _LONGEST_NAME) for bar in bars], coloured, order, _BAR)
     _draw_tree(ax.inset_axes((0, 1.02 + _BAR * len(bars), 1, _TREE)), tree, order)
     ax.set_title(title, y=1.02 + _BAR * len(bars) + _TREE)
-    legend(ax, [entry for bar in zip(bars, palettes, strict=True) for entry in swatches(*bar)], top=True)
+    legend(ax, [entry for bar in coloured for entry in swatches(*bar)], top=True)
     scale = ax.figure.colorbar(image, cax=ax.inset_axes((1.04, 0, 0.03, 0.25)))
     scale.set_label(f"distance,\nin {unit}", size="small")
     scale.ax.tick_params(labelsize="x-small")

@@ -8,7 +8,7 @@ from anndata import AnnData
 
 from .._messages import check_number
 from ._results import chosen_rows, find_genes, one_comparison, symbols_of
-from ._style import COLORS, SECOND_COLORS, colors, finish, label_ticks, legend, panels, swatches, text
+from ._style import COLORS, SECOND_COLORS, colors, colour_strip, finish, label_ticks, legend, panels, swatches, text
 from ._view import open_view, top_genes, z_scores
 
 if TYPE_CHECKING:
@@ -61,7 +61,6 @@ def heatmap(
     >>> ax = cc.pl.heatmap(adata, n_genes=10)
     """
     from matplotlib import colormaps
-    from matplotlib.colors import to_rgba_array
 
     check_number("n_genes", n_genes)
     view = open_view(adata, key, cell_type)
@@ -87,13 +86,7 @@ def heatmap(
     ax.set_xticks(range(len(named)), map(text, named), rotation=90)
 
     bars = [(c, colors(len(c.levels), hues)) for c, hues in ((view.groups, COLORS), (view.batch, SECOND_COLORS)) if c]
-    strip = ax.inset_axes((0, 1.01, 1, 0.04 * len(bars)))
-    cells = [to_rgba_array(palette)[column.values[samples]] for column, palette in bars]
-    strip.imshow(cells, aspect="auto", interpolation="nearest")
-    strip.set_yticks(range(len(bars)), [text(column.name) for column, _ in bars])
-    strip.set(xticks=[], frame_on=False)
-    strip.tick_params(length=0, labelsize="x-small")
-    strip.grid(False)
+    colour_strip(ax, [column.name for column, _ in bars], bars, samples, 0.04)
     ax.set_title(text(title), y=1.02 + 0.04 * len(bars))
     legend(ax, [entry for bar in bars for entry in swatches(*bar)], top=True)
     scale = ax.figure.colorbar(image, cax=ax.inset_axes((1.04, 0, 0.03, 0.25)), extend="both")

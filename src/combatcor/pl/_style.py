@@ -196,6 +196,21 @@ def legend(ax: Axes, entries: Sequence[tuple[Any, str, str]], *, top: bool = Fal
         label.set_fontweight("bold" if mark == HEADING else "normal")
 
 
+def colour_strip(
+    ax: Axes, names: Sequence[str], bars: Sequence[tuple[Column, Any]], rows: Array, height: float
+) -> None:
+    """Put a bar above a matrix for each factor and its palette. ``rows`` are the samples of the matrix's columns."""
+    from matplotlib.colors import to_rgba_array
+
+    strip = ax.inset_axes((0, 1.01, 1, height * len(bars)))
+    cells = [to_rgba_array(palette)[column.values[rows]] for column, palette in bars]
+    strip.imshow(cells, aspect="auto", interpolation="nearest")
+    strip.set_yticks(range(len(bars)), list(map(text, names)))
+    strip.set(xticks=[], frame_on=False)
+    strip.tick_params(length=0, labelsize="x-small")
+    strip.grid(False)
+
+
 def join_subjects(ax: Axes, x: Array, y: Array, subjects: Array) -> None:
     for code in np.flatnonzero(np.bincount(subjects) > 1):
         points = np.flatnonzero((subjects == code) & ~np.isnan(y))

@@ -33,7 +33,7 @@ def check_sizes(study: Study, data: Input, tests: Tests) -> Iterator[Finding]:
     if data.libraries is None or sizes is None or not (is_given or study.response.mode is not None):
         return
     counts = data.libraries.counts
-    # In a large study TMM takes a sixth of the time, so a tenth of the genes first show whether it is needed.
+    # In a large study TMM takes long, so a tenth of the genes first show whether it is needed.
     can_glance = not is_given and counts.size > _LARGE and counts[:, ::10].any(axis=1).all()
     if can_glance and _largest_shift(study, np.log2(_tmm_sizes(counts[:, ::10]) / sizes)).size < _NOTED / 2:
         return
