@@ -83,6 +83,15 @@ def sweep_inverse(gram: Array, floor: Array | float = 0.0) -> tuple[Array, Array
     return -work * (kept[:, None] & kept), kept
 
 
+def typical_variance(covariance: Array) -> Array:
+    """Give the q-th root of the determinant of (..., q, q) covariances; or 1, where it has none.
+
+    Two genes have the same ratio of it, whichever q rows their joint test is written in.
+    """
+    sign, log_det = np.linalg.slogdet(np.nan_to_num(covariance))
+    return np.exp(np.where(sign > 0, log_det, 0) / covariance.shape[-1])
+
+
 def inverse_root(gram: Array, floor: Array | float = 0.0) -> Array:
     """Give the lower triangular R with RᵀR = A⁻¹, for (g, p, p) Gram matrices A: BLAS needs the genes first.
 

@@ -24,7 +24,7 @@ class Estimate:
     effect: Array
     se: Array
     df: Array
-    #: Only for a joint test. It has no one effect, so ``effect`` and ``se`` are then any pair whose ratio is √F.
+    #: Only for a joint test. It has no one effect, so ``se`` is then that of a typical row, and ``effect / se`` is √F.
     df_numerator: Array | float | None = None
     #: Only for counts. Its likelihood ratio then takes the place of ``effect / se``.
     likelihood: CountLikelihood | None = None

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
 
 from .arrays import Array, divide, dot, matvec
+from .inference import Estimate
 from .linear.model import Contrast, LinearFit, LinearModel
 from .tiles import TILE, slices, thread_map
 
@@ -22,6 +23,8 @@ _ARRIVED = 1e-14
 MOST_JOINT_LEVELS = 12
 #: The genes' effects must lie this many times as densely at the centre as far from it.
 _PEAK = 1.7
+#: A gene carries the centre up to this many standard errors from it. The mode has this multiple of a mean's variance.
+_CARRIES, _INEFFICIENCY = 3.5, 2
 _FIFTHS = np.linspace(0.1, 0.9, 17)  # by the ranks of their middles
 
 
@@ -31,6 +34,8 @@ class ModeNormalisation:
     has_clear_peak: bool
     #: Where the levels are taken one by one, the positions of those that have none.
     unclear_levels: tuple[int, ...] = ()
+    #: Flags the genes that the mode was found among, unless it was all.
+    controls: Array | None = None
 
 
 def normalise_by_mode(linear: LinearModel, values: Array, weights: Array, tested: Array | None) -> ModeNormalisation:
@@ -62,6 +67,21 @@ def normalise_by_mode(linear: LinearModel, values: Array, weights: Array, tested
         coef, is_clear = _jointly(fit.contrast(tested), variance, of_average, tested)
     shifts = mean_over_genes(residuals) + linear.predict(coef)[:, 0]
     return ModeNormalisation(shifts - shifts.mean(), is_clear, unclear)
+
+
+def add_centre_variance(estimate: Estimate, controls: Array | None = None) -> Estimate:
+    """Allow for the error of the mode, which every effect is measured from. Among thousands of genes it is nothing.
+
+    The genes near the mode carry it, each by its precision.
+    """
+    known = np.isfinite(estimate.effect) & (estimate.se > 0) & (True if controls is None else controls)
+    if not known.any():
+        return estimate
+    q, effects, variances = estimate.df_numerator or 1, estimate.effect[known], estimate.se[known] ** 2
+    weights = np.maximum(1 - q * effects**2 / variances / (_CARRIES**2 + 2 * (q - 1)), 0) ** 2
+    # Where no gene is near, the mode is still known as well as the nearest gene tells it.
+    precision = max(np.sum(weights / variances) / _INEFFICIENCY, np.max(1 / (effects**2 + _INEFFICIENCY * variances)))
+    return replace(estimate, se=np.sqrt(estimate.se**2 + 1 / precision))
 
 
 def _jointly(contrast: Contrast, variance: Array, of_average: LinearFit, tested: Array) -> tuple[Array, bool]:

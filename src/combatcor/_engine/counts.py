@@ -68,6 +68,12 @@ def filter_counts(
     return Libraries(chosen, kept, sizes, totals, _as_floats(counts, ~kept))
 
 
+def all_counted(numbers: Array) -> Libraries:
+    """Keep every cell type that has a cell. A filter would drop the types that appear or vanish."""
+    kept, totals = numbers.any(axis=0), numbers.sum(axis=1, dtype=np.float64)
+    return Libraries(_as_floats(numbers, kept), kept, totals, totals, _as_floats(numbers, ~kept))
+
+
 def count_expressed(matrix: Matrix, group_size: float, min_count: float) -> int:
     """Give the number of genes that :func:`filter_counts` would keep."""
     _check_counts_fit(matrix)

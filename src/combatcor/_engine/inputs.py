@@ -41,6 +41,8 @@ class Input:
     log_base: LogBase = field(default_factory=LogBase)
     controls: Array | None = None  # a mask over the genes
     size_factors: Array | str | None = None  # one for each sample, or "tmm"
+    #: Whether the counts are numbers of cells, with cell types in place of genes.
+    of_cell_types: bool = False
     libraries: Libraries | None = None  # for counts, once they are filtered
 
     @property

@@ -17,6 +17,7 @@ from .._matrix.passes import check_output_fits
 from .._matrix.values import Values
 from .._messages import listing, option, warn
 from .counts import (
+    all_counted,
     check_enough_genes,
     count_logs,
     filter_counts,
@@ -49,7 +50,9 @@ def filter_genes(data: Input, model: Model, method: Method, min_count: float) ->
     Refuse an analysis that could not finish.
     """
     check_output_fits(data.matrix)
-    if data.kind == "counts":
+    if data.of_cell_types:
+        data = replace(data, libraries=all_counted(data.matrix))
+    elif data.kind == "counts":
         genes, group_size = data.var.index, model.smallest_group
         libraries = filter_counts(data.matrix, model.samples, genes, data.layer, group_size, min_count)
         if isinstance(data.size_factors, np.ndarray):
@@ -80,7 +83,7 @@ def normalise(data: Input, model: Model, method: Method, start: Response | None 
     counts = libraries.measured(model.design.by_batch.codes) if method.models_counts else libraries.counts
     sizes = libraries.sizes if start is None or start.library_sizes is None else start.library_sizes
     trend, mode = None, None
-    if by_mode:
+    if by_mode and not data.of_cell_types:
         check_enough_genes(len(names))
     if by_mode and data.size_factors is None:
         sizes, trend, mode = fit_library_sizes(model, counts, sizes, data.weights, data.tested_controls)
@@ -151,7 +154,7 @@ def fit_library_sizes(
         # In a shallow group, pseudocounts raise every weak gene, and the weights favour those that rose by chance.
         mode = _find_mode(model, fit.values * LN2 - fit.noise.pseudocount_share, null_weights(data))
         trend, log_sizes = new_trend, log_sizes + mode.shifts[:, None]
-    return sizes * np.exp(log_sizes - whole.log_sizes)[:, 0], new_trend, mode
+    return sizes * np.exp(log_sizes - whole.log_sizes)[:, 0], new_trend, replace(mode, controls=controls)
 
 
 def _find_mode(model: Model, values: Array, weights: Array) -> ModeNormalisation:
@@ -177,7 +180,8 @@ def _level_intensities(model: Model, response: Response, controls: Array | None)
     for _ in range(_ROUNDS):
         mode = _find_mode(model, *zero_missing(values - shifts, weights))
         shifts = shifts + mode.shifts[:, None]
-    return replace(log_response(model, replace(response.logs, matrix=response.logs.matrix - shifts)), mode=mode)
+    levelled = log_response(model, replace(response.logs, matrix=response.logs.matrix - shifts))
+    return replace(levelled, mode=replace(mode, controls=controls))
 
 
 def warn_of_unclear_mode(model: Model, response: Response, data: Input) -> None:

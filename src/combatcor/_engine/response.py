@@ -11,11 +11,12 @@ import numpy as np
 
 from .._core.arrays import Array
 from .._core.counts.lognormal import CountData, CountFit, CountNoise
+from .._core.inference import Estimate
 from .._core.linear.contrasts import ContrastStatistics, compare_counts, contrast_tile_width
 from .._core.linear.levels import compare_levels, fit_common
 from .._core.linear.model import zero_missing
 from .._core.linear.moments import Moments
-from .._core.normalisation import ModeNormalisation
+from .._core.normalisation import ModeNormalisation, add_centre_variance
 from .._core.on_demand import OnDemand
 from .._core.tiles import map_genes, take_genes
 from .._design.absorb import absorb
@@ -54,6 +55,12 @@ class Response:
     @property
     def noise(self) -> CountNoise | None:
         return None
+
+    def with_centre_variance(self, estimate: Estimate) -> Estimate:
+        """Add the error of the normalisation, where that was by the mode."""
+        if self.mode is None:
+            return estimate
+        return add_centre_variance(estimate, None if self.mode.controls is None else self.mode.controls[self.logs.genes])
 
     def informative_df(self, df: Array) -> Array:
         """Give how many of the genes' residual df show a variance."""

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import ZERO_RESIDUALS, Array, divide, dot, matmul, matvec
+from ..arrays import ZERO_RESIDUALS, Array, divide, dot, matmul, matvec, typical_variance
 from ..counts.likelihood import EffectiveCounts, effective_counts
 from ..counts.lognormal import CountNoise
 from ..tiles import TILE
@@ -22,8 +22,8 @@ from .model import Contrast, LinearFit, LinearModel, Residuals, WeightSums
 class ContrastStatistics:
     """One contrast of each gene alone, before the genes share anything. NaN where a gene cannot estimate it."""
 
-    effect: Array  # for a joint test, the root of its mean square
-    unscaled: Array  # the effect's variance over the residual variance; for a joint test, 1
+    effect: Array  # for a joint test, the size that gives its mean square
+    unscaled: Array  # the effect's variance over the residual variance; for a joint test, that of a typical row
     sandwich: Sandwich
     counts: EffectiveCounts | None = None
 
@@ -143,7 +143,8 @@ def contrast_statistics(
     if not joint:
         return ContrastStatistics(contrast.effect[0] * blank, contrast.unscaled[0, 0] * blank, sandwich)
     wald = np.maximum(dot(contrast.effect, matvec(contrast.precision, contrast.effect)), 0)
-    return ContrastStatistics(np.sqrt(wald / len(contrast.effect)) * blank, blank, sandwich)
+    unscaled = typical_variance(contrast.unscaled.T) * blank
+    return ContrastStatistics(np.sqrt(wald / len(contrast.effect) * unscaled), unscaled, sandwich)
 
 
 def residual_sums(values: Array, residuals: Residuals, squares: Array) -> ResidualSums:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import Array, divide, inverse_root
+from ..arrays import Array, divide, inverse_root, typical_variance
 from ..tiles import join_genes, map_genes, take_genes
 from .design import SubjectDesign
 from .model import MixedModel
@@ -26,8 +26,8 @@ class Profile:
     rss: Array  # (K, G)
     log_det: Array  # (K, G)
     df: Array  # (G,): NaN for a gene that cannot be fitted
-    effect: Array  # (contrasts, K, G); for a joint test, the root of the mean square
-    variance: Array  # (contrasts, K, G); for a joint test, 1
+    effect: Array  # (contrasts, K, G); for a joint test, the size that gives its mean square
+    variance: Array  # (contrasts, K, G); for a joint test, that of a typical row
 
 
 def ratio_grid(model: MixedModel) -> Array:
@@ -125,13 +125,12 @@ class Grid:
     def _summarise(self, fit: GridFit, df: Array, level: Array) -> Profile:
         """The mean weight ``level`` goes back in, so that genes are comparable."""
         if self.joint:
-            effect = np.empty((len(self.model.spans), *fit.rss.T.shape))
-            for out, span in zip(effect, self.model.spans, strict=True):
+            effect, variance = np.empty((2, len(self.model.spans), *fit.rss.T.shape))
+            for i, span in enumerate(self.model.spans):
                 covariance = fit.covariance[..., span, span]
                 root = inverse_root(covariance.reshape(-1, *covariance.shape[2:])).reshape(covariance.shape)
-                whitened = np.einsum("...ij,...j->...i", root, fit.effect[..., span])
-                out[:] = np.sqrt(level * np.mean(whitened**2, axis=2).T)
-            variance = np.ones_like(effect)
+                whitened, typical = np.einsum("...ij,...j->...i", root, fit.effect[..., span]), typical_variance(covariance)
+                effect[i], variance[i] = np.sqrt(typical * np.mean(whitened**2, axis=2)).T, typical.T / level
         else:
             effect, variance = np.ascontiguousarray(fit.effect.T), np.ascontiguousarray(fit.covariance.T) / level
         rss = np.ascontiguousarray(fit.rss.T) * level

@@ -68,7 +68,9 @@ def _likely_points(posterior: Array) -> Array:
 def _average(posterior: Array, effects: Array, variances: Array, df: Array, joint: bool) -> Array:
     """Give the (3, m, G) effects, standard errors and df, from those at the (m, K, G) points of the grid."""
     if joint:  # the inverse of F is a variance, in units of the effects' squared size
-        effect, variances = np.ones_like(effects[:, 0]), variances / np.maximum(effects**2, 1e-12 * variances)
+        squares = np.maximum(effects**2, 1e-12 * variances)
+        effect = np.sqrt(dot(posterior, squares))
+        variances = variances / squares * effect[:, None] ** 2
     else:
         effect = dot(posterior, effects)
         variances = variances + (effects - effect[:, None]) ** 2

@@ -12,7 +12,7 @@ from itertools import combinations
 
 import numpy as np
 
-from ..arrays import Array, dot, mean_square
+from ..arrays import Array, dot, mean_square, typical_variance
 from ..inference import Estimate
 from ..tiles import map_genes
 from .model import MixedModel
@@ -35,7 +35,7 @@ class Reml:
     variance: Array  # (G,): residual, at the gene's mean weight
     converged: Array  # (G,)
     effect: Array  # (m, G): of every contrast's rows
-    tests: Array  # (contrasts, 2, G): the standard error, or F; and the df
+    tests: Array  # (contrasts, 3, G): the standard error, or F; the df; and the standard error of a typical row
 
 
 def fit_reml(model: MixedModel, values: Array, weights: Array, *, joint: bool = False) -> Reml:
@@ -46,7 +46,7 @@ def fit_reml(model: MixedModel, values: Array, weights: Array, *, joint: bool = 
         sums = summer(*tile)
         g = len(sums.df)
         usable = np.flatnonzero(sums.usable(sums.solve(np.zeros((k, 1, g))).rss[0]))
-        shapes = (k,), (), (len(model.rows),), (len(model.spans), 2)
+        shapes = (k,), (), (len(model.rows),), (len(model.spans), 3)
         ratios, variance, effect, tests = (np.full((*shape, g), np.nan) for shape in shapes)
         converged = np.ones(g, dtype=bool)
         if len(usable):
@@ -61,12 +61,12 @@ def fit_reml(model: MixedModel, values: Array, weights: Array, *, joint: bool = 
 
 def reml_estimates(model: MixedModel, fits: Reml, *, joint: bool = False) -> list[Estimate]:
     estimates = []
-    for span, (value, df) in zip(model.spans, fits.tests, strict=True):
+    for span, (value, df, se) in zip(model.spans, fits.tests, strict=True):
         blank = np.where(fits.converged & (df > _MIN_DF) & np.isfinite(fits.effect[span]).all(axis=0), 1, np.nan)
         if joint:
-            estimates.append(Estimate(np.sqrt(value) * blank, blank, df * blank, span.stop - span.start))
+            estimates.append(Estimate(np.sqrt(value) * se * blank, se * blank, df * blank, span.stop - span.start))
         else:
-            estimates.append(Estimate(fits.effect[span.start] * blank, value * blank, df * blank))
+            estimates.append(Estimate(fits.effect[span.start] * blank, se * blank, df * blank))
     return estimates
 
 
@@ -167,7 +167,7 @@ def _search(sums: Sums, start: Array, step: Array, deviance: Array) -> tuple[Arr
 
 
 def _infer(sums: Sums, x: Array, joint: bool) -> tuple[Array, Array, Array]:
-    """Give the residual variance, the effects, and each contrast's standard error or F, with its df."""
+    """Give the residual variance, the effects, and the contrasts' ``tests``."""
     k, spans = len(x), sums.model.spans
     values, fit = _deviance(sums, x[:, None] + _stencil(k)[..., None])
     variance = fit.rss / sums.df
@@ -182,13 +182,15 @@ def _infer(sums: Sums, x: Array, joint: bool) -> tuple[Array, Array, Array]:
     effect = np.where(sums.estimable.T, fit.effect[:, 0], np.nan)
     if not joint:
         variances = fit.variance() * variance
-        return variance[0], effect, np.stack([np.sqrt(variances[:, 0]), satterthwaite(variances)], axis=1)
+        se = np.sqrt(variances[:, 0])
+        return variance[0], effect, np.stack([se, satterthwaite(variances), se], axis=1)
     tests = []
     for span in spans:
         covariance = fit.covariance(span) * variance
         axes = np.linalg.eigh(np.nan_to_num(covariance[:, :, 0].T))[1]
         dfs = satterthwaite(np.einsum("gam,abkg,gbm->mkg", axes, covariance, axes))
-        tests.append([mean_square(effect[span], covariance[:, :, 0]), _pooled_df(dfs)])
+        se = np.sqrt(typical_variance(covariance[:, :, 0].T))
+        tests.append([mean_square(effect[span], covariance[:, :, 0]), _pooled_df(dfs), se])
     return variance[0], effect, np.array(tests)
 
 

@@ -68,11 +68,12 @@ def finish_estimate(
     sandwich: Sandwich,
     counts: EffectiveCounts | None,
 ) -> Estimate:
-    """Apply the sandwich ratio; and for counts, add their likelihood and the least se that counting allows."""
+    """Apply the sandwich ratio, and add the centre's variance. Counts get their likelihood and a least se."""
     estimate = pooled
     if not model.equal_var:
         sandwich = sandwich.on_df(response.informative_df(sandwich.df.sum(axis=0)))
         estimate = adjust_by_sandwich(pooled, sandwich, response.abundance)
+    estimate = response.with_centre_variance(estimate)
     if counts is None or not isinstance(response, CountResponse):
         return estimate
 

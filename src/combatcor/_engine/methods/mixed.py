@@ -72,6 +72,8 @@ def fit_mixed(model: Model, response: Response) -> Fit:
         )
         pooled = estimates
         estimates = OnDemand(lambda i: finish_estimate(model, response, i, pooled[i], *by_subjects[i]), len(pooled))
+    elif model.moderate:  # and else it is lmerTest's test
+        estimates = list(map(response.with_centre_variance, estimates))
 
     params |= {
         "moderate": moderate,
