@@ -14,7 +14,7 @@ from scipy import special
 from .arrays import Array
 from .counts.likelihood import CONTINUITY, CountLikelihood, EffectiveCounts, count_likelihood
 from .shrinkage import adaptive_shrinkage
-from .tiles import take_genes
+from .tiles import TILE, slices, take_genes
 
 
 @dataclass(frozen=True)
@@ -153,3 +153,21 @@ def benjamini_hochberg(pvalues: Array) -> Array:
     n_tested = np.count_nonzero(~np.isnan(pvalues))
     ratios = pvalues[:n_tested] * n_tested / np.arange(1, n_tested + 1)
     return np.r_[np.minimum.accumulate(ratios[::-1])[::-1], pvalues[n_tested:]]
+
+
+def adjust_together(pvalues: Array) -> Array:
+    """Adjust p-values in any order, with room for no more than one copy of them: a screen has hundreds of millions.
+
+    The adjustment is a staircase, so only the places where it rises are kept.
+    """
+    ranked, least, steps = np.sort(pvalues), np.inf, []
+    n_tested = int(np.searchsorted(ranked, np.inf))
+    for part in reversed(list(slices(n_tested, TILE))):
+        ratios = ranked[part] * n_tested / np.arange(part.start + 1, part.stop + 1)
+        lowest = np.minimum.accumulate(np.r_[least, ratios[::-1]])[::-1]
+        rises, least = np.flatnonzero(lowest[:-1] < lowest[1:]), lowest[0]
+        steps.append((ranked[part][rises], lowest[rises]))
+    ends, levels = np.hstack([*reversed(steps), [[np.inf], [np.nan]]])
+    for part in slices(len(pvalues), TILE):
+        ranked[part] = levels.take(np.searchsorted(ends, pvalues[part]), mode="clip")
+    return ranked

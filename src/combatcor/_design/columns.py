@@ -21,7 +21,7 @@ _UNIT = re.compile(
     r"[+%]|(y|yrs?|years?|mo|months?|wks?|weeks?|days?|hrs?|hours?|min|[kmµμun]g|[cm]m|[mµμu]l)\b.*", re.I
 )
 #: Levels up to this many are usual for doses or time points.
-_FEW_LEVELS = 6
+FEW_LEVELS = 6
 
 
 @dataclass(frozen=True)
@@ -188,7 +188,7 @@ def check_measurement_as_text(adata: AnnData, column: Column) -> None:
     replicated.
     """
     n_lone = np.sum(np.bincount(column.values) == 1) if column.levels else 0
-    if n_lone < 2 or len(column.levels) <= min(_FEW_LEVELS, 0.6 * len(column.values)):
+    if n_lone < 2 or len(column.levels) <= min(FEW_LEVELS, 0.6 * len(column.values)):
         return
     if sum(_QUANTITY.fullmatch(level) is not None for level in column.levels) <= len(column.levels) / 2:
         return

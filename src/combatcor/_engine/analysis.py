@@ -1,7 +1,8 @@
 """The whole analysis of one study, step by step. ``docs/methods.md`` has a section for each step.
 
 ``tl.de`` reads the AnnData into an ``Input``, calls :func:`analyse`, and writes the ``Result`` back. Nothing in between
-touches the AnnData. ``tl.pseudobulk_de`` does the same for each cell type.
+touches the AnnData. ``tl.pseudobulk_de`` does the same for each cell type, and ``tl.abundance`` for the numbers of
+cells, with cell types in place of genes.
 """
 
 from __future__ import annotations
@@ -13,6 +14,7 @@ from .._core.progress import announce
 from .._matrix.jobs import one_blas_thread
 from .adjusted import adjusted_values, batch_adjustment
 from .build import build_model
+from .checks.abundance import check_abundance
 from .checks.findings import examine, warn_of_findings
 from .checks.sizes import check_sizes
 from .checks.study import open_study
@@ -24,7 +26,8 @@ from .normalise import filter_genes, normalise, warn_of_unclear_mode
 from .outputs import Result
 from .record import describe_fit, study_record
 from .request import Request
-from .table import result_table, side_means
+from .sides import side_detection, side_means
+from .table import result_table
 from .testing import run_tests
 
 
@@ -75,7 +78,10 @@ def analyse(data: Input, request: Request, model: Model | None = None) -> Result
     # 8. Check: what the samples' residuals say against the model.
     announce("Checking the model")
     study = open_study(model, method, response, fit.subsample)
-    findings = [*examine(study, data.sheet.obs, data.libraries, params), *check_sizes(study, data, tests)]
+    if data.of_cell_types:
+        findings = check_abundance(study, data.matrix.sum(axis=1), tests)
+    else:
+        findings = [*examine(study, data.sheet.obs, data.libraries, params), *check_sizes(study, data, tests)]
     warn_of_findings(findings)
 
     # What is left needs none of the count model's arrays, which in a screen take as much memory as the table does.
@@ -86,7 +92,7 @@ def analyse(data: Input, request: Request, model: Model | None = None) -> Result
     announce("Adjusting values")
     adjustment = batch_adjustment(response)
     adjusted = adjusted_values(data, model, method, response, adjustment)
-    means = side_means(model, adjusted)
+    means, detection = side_means(model, data, adjusted), side_detection(model, data)
     announce("Making the table")
-    table = result_table(model, response, fit, tests, symbols=data.tested_symbols, sides=means)
+    table = result_table(model, response, fit, tests, symbols=data.tested_symbols, sides=means, detection=detection)
     return Result(table, adjusted.matrix, study_record(data, study, adjustment, findings, params), fit.sigma)

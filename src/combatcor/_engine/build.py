@@ -16,6 +16,7 @@ from .._design.curve import warn_of_uneven_ranges, with_spline
 from .._design.design import Design, describe_terms, nuisance_design, with_baselines, with_main_effect
 from .._design.formula import Term, distinct_terms, read_terms
 from .._design.hypothesis import Comparison, Hypothesis, build_hypothesis, check_reference
+from .._design.interaction import advice_on_slope
 from .._design.named import with_weights
 from .._messages import either, listing, logger, option, warn
 from .inputs import Input
@@ -80,7 +81,8 @@ def build_model(data: Input, request: Request, *, as_far_as_possible: bool = Fal
     subjects = tuple(read_column(sheet, name, categorical=True) for name in request.subject_keys)
     moderate = method.moderates(request.moderate, counts=data.kind == "counts")
     equal_var = method.equal_variances(request.equal_var, request.moderate)
-    return Model(design, hypothesis, sheet.obs_names, subjects, moderate, equal_var, knots)
+    feature = "cell type" if data.of_cell_types else "gene"
+    return Model(design, hypothesis, sheet.obs_names, subjects, moderate, equal_var, knots, feature)
 
 
 def with_sums_read(sheet: AnnData, request: Request) -> Request:
@@ -128,6 +130,8 @@ def _estimable(
         warn(f"{message} The other comparisons are made.")
         return replace(hypothesis, comparisons=[c for c, ok in zip(hypothesis.comparisons, able, strict=True) if ok])
     if _empty_cells(design, request):
+        if slope := advice_on_slope(design.sources[str(request.groupby)], design.sources[str(request.interaction)]):
+            message += f" {slope}"
         both = either(f"`groupby={[request.interaction, *request.groupby_keys]}`", "--groupby for each column")
         raise ValueError(
             f"{message} To compare the combinations that there are, as with a baseline that the arms share, pass "

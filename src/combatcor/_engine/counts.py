@@ -11,6 +11,7 @@ from anndata import AnnData
 
 from .._core.arrays import Array
 from .._core.counts.cpm import expressed, log_cpm, shifted_logs
+from .._core.counts.detection import Detection
 from .._core.counts.tmm import tmm_factors
 from .._core.counts.voom import FlatTrendError, too_sparse, voom_weights
 from .._core.linear.model import LinearModel
@@ -50,7 +51,13 @@ class Libraries:
 
 
 def filter_counts(
-    matrix: Matrix, samples: pd.Index, names: pd.Index, layer: str | None, group_size: float, min_count: float
+    matrix: Matrix,
+    samples: pd.Index,
+    names: pd.Index,
+    layer: str | None,
+    group_size: float,
+    min_count: float,
+    detection: Detection | None = None,
 ) -> Libraries:
     _check_counts_fit(matrix)
     counts = np.asarray(dense(matrix), order="C")
@@ -58,6 +65,8 @@ def filter_counts(
     kept = expressed(counts, group_size, min_count, _MIN_TOTAL_COUNT)
     if not kept.any():
         raise DataError(f"No gene reaches {option('min_count', min_count)} in enough samples. Lower it.")
+    if detection is not None and not (kept := kept & detection.reaches(group_size)).any():
+        raise DataError(f"No gene reaches {option('min_pct', detection.min_pct)} in enough samples. Lower it.")
     logger.info("Kept %d of %d genes.", kept.sum(), len(kept))
     chosen = _as_floats(counts, kept)
     if (emptied := (sizes := chosen.sum(axis=1)) == 0).any():
@@ -70,7 +79,7 @@ def filter_counts(
 
 def all_counted(numbers: Array) -> Libraries:
     """Keep every cell type that has a cell. A filter would drop the types that appear or vanish."""
-    kept, totals = numbers.any(axis=0), numbers.sum(axis=1, dtype=np.float64)
+    kept, totals = numbers.sum(axis=0) > 0, numbers.sum(axis=1, dtype=np.float64)
     return Libraries(_as_floats(numbers, kept), kept, totals, totals, _as_floats(numbers, ~kept))
 
 

@@ -11,9 +11,11 @@ from anndata import AnnData
 
 from .._calls import watched
 from .._core.arrays import Array
+from .._core.counts.detection import Detection
 from .._design.columns import in_memory, read_column, read_mask, read_weights
 from .._design.formula import formula_columns
 from .._design.gene_ids import read_symbols
+from .._design.interaction import warn_of_measured_interaction
 from .._design.named import combined_column
 from .._matrix.access import RAW, Matrix, dense, get_matrix, layer_names, take_rows, var_of
 from .._matrix.scale import settle_kind
@@ -41,6 +43,7 @@ class Input:
     log_base: LogBase = field(default_factory=LogBase)
     controls: Array | None = None  # a mask over the genes
     size_factors: Array | str | None = None  # one for each sample, or "tmm"
+    detection: Detection | None = None  # for sums of cells
     #: Whether the counts are numbers of cells, with cell types in place of genes.
     of_cell_types: bool = False
     libraries: Libraries | None = None  # for counts, once they are filtered
@@ -68,6 +71,8 @@ class Input:
         )
         factors = self.size_factors[rows] if isinstance(self.size_factors, np.ndarray) else self.size_factors
         part = replace(self, sheet=sheet, rows=self.rows[rows], matrix=self.matrix[rows])
+        if (seen := self.detection) is not None:
+            part = replace(part, detection=Detection(seen.detected[rows], seen.cells[rows], seen.min_pct))
         return replace(part, weights=weights, size_factors=factors)
 
 
@@ -144,6 +149,8 @@ def _sheet(adata: AnnData, request: Request, rows: Array) -> AnnData:
     entries = [name for name in formula_columns(request.covariates) if name in adata.obsm and name not in obs]
     obsm = {name: take_rows(dense(adata.obsm[name]), rows) for name in entries}
     sheet = AnnData(obs=obs.iloc[rows], obsm=obsm)
+    if request.interaction is not None and request.groupby is not None:
+        warn_of_measured_interaction(sheet, request.groupby_keys, request.interaction)
     for name in request.factor_columns:
         column = read_column(sheet, name, categorical=True)
         sheet.obs[name] = column.as_categorical()

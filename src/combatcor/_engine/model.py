@@ -32,6 +32,8 @@ class Model:
     equal_var: bool = True
     #: Those of the spline, if there is one.
     knots: Array | None = None
+    #: What is tested, for messages.
+    feature: str = "gene"
     #: A covariance of the samples that the user gave, and its inverse.
     sigma: Array | None = None
     precision: Array | None = None

@@ -54,7 +54,7 @@ def filter_genes(data: Input, model: Model, method: Method, min_count: float) ->
         data = replace(data, libraries=all_counted(data.matrix))
     elif data.kind == "counts":
         genes, group_size = data.var.index, model.smallest_group
-        libraries = filter_counts(data.matrix, model.samples, genes, data.layer, group_size, min_count)
+        libraries = filter_counts(data.matrix, model.samples, genes, data.layer, group_size, min_count, data.detection)
         if isinstance(data.size_factors, np.ndarray):
             libraries = sized_by_factors(libraries, data.size_factors)
         elif data.controls is not None and data.size_factors is None:
@@ -89,7 +89,7 @@ def normalise(data: Input, model: Model, method: Method, start: Response | None 
         sizes, trend, mode = fit_library_sizes(model, counts, sizes, data.weights, data.tested_controls)
     response = response_of_counts(model, method, counts, sizes, names, data.weights, trend)
     if method.models_counts and not (response.ols.variance > 0).any():
-        raise no_gene_to_test()
+        raise no_gene_to_test(model.feature)
     return replace(response, mode=mode)
 
 
@@ -188,6 +188,8 @@ def warn_of_unclear_mode(model: Model, response: Response, data: Input) -> None:
     if response.mode is None or response.mode.has_clear_peak:
         return
     genes, remedy = "genes", f"Name genes that cannot change in {option('controls')}, with {option('hidden', 0)}"
+    if data.of_cell_types:
+        genes, remedy = "cell types", "Read them beside the shares"
     if data.controls is not None:
         genes, remedy = f"genes of {option('controls')}", "Check that none of them can change"
     where, effects = "", "All the effects"
@@ -196,6 +198,6 @@ def warn_of_unclear_mode(model: Model, response: Response, data: Input) -> None:
         where, effects = f" in {listing(groups.levels[code] for code in codes)}", "All the effects that involve those"
     warn(
         f"The {genes} have no clear bulk with one effect to normalise by{where}, as when most of them change or some "
-        f"samples have hardly any reads. {effects} may be off by a common amount, which would make their p-values "
+        f"samples have hardly any {'cells' if data.of_cell_types else 'reads'}. {effects} may be off by a common amount, which would make their p-values "
         f"wrong. {remedy}, or trust only the largest effects."
     )

@@ -17,7 +17,7 @@ from .._limits import MAX_DENSE_SAMPLES
 from .._matrix.access import RAW, Matrix
 from .._messages import Notice, option, warn
 from .._store.lineage import table_stamp
-from .._store.results import result_entry
+from .._store.results import result_entry, with_global_fdr
 from .._store.slots import keys_of, kind_of
 from .._store.studies import StudyRecord, adjusted_layer
 from .inputs import Input
@@ -106,7 +106,7 @@ def de_entry(
     details |= {"warnings": list(map(str, warnings)), "notices": notices}
     details |= {"masked_samples": list(masked_samples), **call}
     stamp = table_stamp(table, call["call"])
-    return result_entry(table, params, studies=studies, stamp=stamp, version=__version__, **details)
+    return result_entry(with_global_fdr(table), params, studies=studies, stamp=stamp, version=__version__, **details)
 
 
 def _spread(values: Matrix, rows: Array, genes: pd.Index, adata: AnnData) -> Matrix:

@@ -39,7 +39,7 @@ def describe_fit(
         )
     design, hypothesis = model.design, model.hypothesis
     n_untested = _count_untested(
-        tests, response.logs.names, response.logs.genes if wanted is None else wanted, fit.genes
+        tests, response.logs.names, response.logs.genes if wanted is None else wanted, fit.genes, model.feature
     )
     return {
         "reference": hypothesis.reference,
@@ -57,16 +57,16 @@ def describe_fit(
     }
 
 
-def _count_untested(tests: Tests, names: pd.Index, wanted: Array, genes: Array) -> int:
+def _count_untested(tests: Tests, names: pd.Index, wanted: Array, genes: Array, feature: str) -> int:
     """Warn about wanted genes that got no p-value in some test; refuse if none got any."""
     n_lacking = np.bincount(tests.order[np.isnan(tests.columns["pvals"])], minlength=len(genes))
     if (n_lacking == len(tests.order)).all():
-        raise no_gene_to_test()
+        raise no_gene_to_test(feature)
     untested = wanted & (n_lacking > 0)
     if count := int(untested.sum()):
         passed = int((wanted & ~genes).sum())
         text = (
-            f"{count:,} of {wanted.sum():,} genes were not tested, and are NaN ({listing(names[untested], 3)}): "
+            f"{count:,} of {wanted.sum():,} {feature}s were not tested, and are NaN ({listing(names[untested], 3)}): "
             + (f"{passed:,} passed through by the correction, " if passed else "")
             + f"{count - passed:,} constant or with too few values."
             + (f" {option('method', DEFAULT.name)} tests genes that a correction passes through." if passed else "")

@@ -60,7 +60,9 @@ class Response:
         """Add the error of the normalisation, where that was by the mode."""
         if self.mode is None:
             return estimate
-        return add_centre_variance(estimate, None if self.mode.controls is None else self.mode.controls[self.logs.genes])
+        return add_centre_variance(
+            estimate, None if self.mode.controls is None else self.mode.controls[self.logs.genes]
+        )
 
     def informative_df(self, df: Array) -> Array:
         """Give how many of the genes' residual df show a variance."""
@@ -170,8 +172,8 @@ def log_response(model: Model, logs: Values, sums: Moments | None = None) -> Res
     return Response(logs=logs, ols=ols, abundance=np.zeros(len(ols.means)), sums=sums)
 
 
-def no_gene_to_test() -> DataError:
+def no_gene_to_test(feature: str = "gene") -> DataError:
     return DataError(
-        "No gene can be tested: all are constant, have too few values, or were passed through by the "
+        f"No {feature} can be tested: all are constant, have too few values, or were passed through by the "
         "correction. Check the layer and any mask, and that the replicates are not copies of one sample."
     )

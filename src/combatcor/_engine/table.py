@@ -6,11 +6,8 @@ import numpy as np
 import pandas as pd
 
 from .._core.arrays import Array
-from .._core.linear.model import LinearModel
 from .._core.tiles import scatter
-from .._design.hypothesis import Combination, members
-from .._matrix.values import Values
-from .._store.results import LAST_COLUMNS, as_categories
+from .._store.results import LAST_COLUMNS, PCT_COLUMNS, as_categories
 from .methods import Fit
 from .model import Model
 from .response import Response
@@ -25,17 +22,18 @@ def result_table(
     *,
     symbols: Array | None = None,
     sides: Array | None = None,
+    detection: Array | None = None,
     other_means: Array | None = None,
 ) -> pd.DataFrame:
     """Tabulate all the genes of the response's matrix. Those that were not tested are NaN, but for ``other_means``.
 
-    ``sides`` is from :func:`side_means`, and is used up. Without it, this is a single step's brief table.
+    ``sides`` and ``detection`` are from ``sides.py``, and are used up. Without them, this is a single step's brief table.
     """
     names, comparisons = response.logs.names, model.hypothesis.comparisons
     statistics, order = dict(tests.columns), tests.order.ravel()
-    if sides is not None:
+    for pair in (pair for pair in (sides, detection) if pair is not None):
         for i, ranking in enumerate(tests.order):
-            sides[:, i] = sides[:, i].take(ranking, axis=1)
+            pair[:, i] = pair[:, i].take(ranking, axis=1)
 
     means = np.full(len(names), np.nan) if other_means is None else other_means.copy()
     means[response.logs.genes] = response.ols.means
@@ -60,28 +58,8 @@ def result_table(
     if sides is not None:
         sizes = np.array([(c.n_group, c.n_reference) for c in comparisons], dtype=np.int32).T.repeat(len(names), axis=1)
         columns |= {name: values.ravel() for name, values in zip(LAST_COLUMNS, (shrunken, *sides, *sizes), strict=True)}
+        if detection is not None:
+            columns |= {name: values.ravel() for name, values in zip(PCT_COLUMNS, detection, strict=True)}
         if comparisons[0].text:
             columns["contrast"] = repeated("text")
     return pd.DataFrame(columns, copy=False)
-
-
-def side_means(model: Model, values: Values) -> Array:
-    """Give the masked genes' (2, comparisons, G) means: the groups', then the references'. NaN without two sides."""
-    sides = [comparison.sides for comparison in model.hypothesis.comparisons]
-    means, codes = np.full((2, len(sides), int(values.genes.sum())), np.nan), np.full(len(model.samples), -1)
-    code_of: dict[Combination, int] = {}
-    for combination in dict.fromkeys(combination for pair in sides for side in pair for combination in side):
-        if (samples := members(model.design, combination)).any():
-            codes[samples] = code_of[combination] = len(code_of)
-    if not code_of:
-        return means
-    codes[codes < 0] = len(code_of)
-    linear = LinearModel.of(codes, int(codes.max()) + 1, np.empty((len(codes), 0)))
-    sums = values.sums(linear)
-    by_combination = np.where(sums.count > 0, sums.y_mean, np.nan)
-    for i, pair in enumerate(sides):
-        for j, side in enumerate(pair):
-            if side and all(combination in code_of for combination in side):
-                rows = by_combination[[code_of[combination] for combination in side]]
-                means[j, i] = np.average(rows, axis=0, weights=list(side.values()))
-    return means

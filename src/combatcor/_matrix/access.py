@@ -28,12 +28,12 @@ class _Raw(str):
 RAW = _Raw("raw")
 
 
-def check_adata(adata: AnnData) -> None:
+def check_adata(adata: AnnData, *, needs_genes: bool = True) -> None:
     if not isinstance(adata, AnnData):
         raise TypeError(
             f"Expected an AnnData, but got {type(adata).__name__}. `combatcor.io.read` makes one from tables."
         )
-    if 0 in adata.shape:
+    if not adata.n_obs or (needs_genes and not adata.n_vars):
         raise ValueError(
             f"The AnnData is empty: {adata.n_obs} samples × {adata.n_vars} genes. Check the filters that made it."
         )

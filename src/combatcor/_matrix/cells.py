@@ -22,18 +22,22 @@ _NOT_COUNTS = "has negative, missing or infinite values. Pseudobulk sums raw cou
 
 
 @dataclass(frozen=True)
-class _GroupSums(Job[Array]):
+class _GroupSums(Job[list[Array]]):
+    """The sums; and with ``detect``, the numbers of cells that have a count, from the same pass."""
+
     groups: Array
     n_groups: int
     #: Whether to take the cells of group 0, which are left out, from each block first. That costs a copy.
     selects: bool = False
+    detect: bool = False
 
     def take(self, rows: slice, columns: slice) -> Self:
         return replace(self, groups=self.groups[rows])
 
-    def run_local(self, matrices: Sequence[Matrix]) -> Array:
+    def run_local(self, matrices: Sequence[Matrix]) -> list[Array]:
         (matrix,) = matrices
         totals, by_column = GroupTotals(self.n_groups, matrix.shape[1]), by_columns(matrix)
+        detected = GroupTotals(self.n_groups, matrix.shape[1], detect=True) if self.detect else None
         size = BLOCK * (32 if hasattr(matrix, "format") else 2)  # sparse blocks stay sparse
         if not self.selects and (sparse.issparse(matrix) or isinstance(matrix, np.ndarray)):
             size *= 64  # already in memory: cut only to show progress
@@ -42,8 +46,9 @@ class _GroupSums(Job[Array]):
             if self.selects:
                 part, groups = part[np.flatnonzero(groups)], groups[groups > 0]
             if len(groups):
-                totals.add(part, groups, columns)
-        return totals.sums
+                for running in filter(None, [totals, detected]):
+                    running.add(part, groups, columns)
+        return [running.sums for running in filter(None, [totals, detected])]
 
 
 def _part(matrix: Matrix, rows: slice, columns: slice) -> Matrix:
@@ -58,12 +63,19 @@ def _part(matrix: Matrix, rows: slice, columns: slice) -> Matrix:
     return part
 
 
-def sum_cells(matrix: Matrix, groups: Array, n_groups: int, layer: str | None) -> Array:
-    """Sum the counts of each group, as int64, or as float64 if any is fractional. Cells of group -1 are left out."""
-    check_memory(3 * 8 * n_groups * matrix.shape[1], f"{n_groups:,} pseudobulk samples", "Check `sample_key`.")
+def sum_cells(
+    matrix: Matrix, groups: Array, n_groups: int, layer: str | None, *, detect: bool = False
+) -> tuple[Array, Array | None]:
+    """Sum the counts of each group, as int64, or as float64 if any is fractional. Cells of group -1 are left out.
+
+    With ``detect``, give the numbers of cells that have a count too.
+    """
+    size = 3 * (8 + 4 * detect) * n_groups * matrix.shape[1]
+    check_memory(size, f"{n_groups:,} pseudobulk samples", "Check `sample_key`.")
     for selects in (False, True) if (groups < 0).any() else (False,):  # a fault may lie in a cell that is left out
         with suppress(NotCountsError):
-            return run_job(_GroupSums(groups + 1, n_groups + 1, selects), matrix)[1:]
+            sums, *detected = run_job(_GroupSums(groups + 1, n_groups + 1, selects, detect), matrix)
+            return sums[1:], detected[0][1:] if detect else None
     raise ValueError(f"{describe(layer)} {_NOT_COUNTS}")
 
 

@@ -3,14 +3,16 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import numpy as np
 from anndata import AnnData
 
 from .._messages import listing, warn
 from .lineage import derived_from, is_outdated, read_derived
 from .slots import keys_of, kind_of, order_of, read_entry
+from .studies import is_abundance
 
 #: The tests' default keys. Of entries that do not say when they were stored, the first counts as the latest.
-_USUAL = ("gls_de", "de", "pseudobulk_de", "pb_test")
+_USUAL = ("gls_de", "de", "pseudobulk_de", "pb_test", "abundance")
 #: The results that a reader may as well have meant, when one of these is taken.
 _RIVALS = {"de": ("gls_de", "pseudobulk_de"), "pseudobulk_de": ("de",)}
 _DIAGNOSIS = "diagnose"
@@ -25,7 +27,8 @@ def _results(adata: AnnData) -> list[str]:
 
 
 def _usual(adata: AnnData, keys: list[str]) -> str | None:
-    """The rule: the latest result under a default key, or else the only one."""
+    """The rule: the latest result under a default key, or else the only one. Genes come before numbers of cells."""
+    keys = [key for key in keys if not is_abundance(adata.uns[key]["params"])] or keys
     usual = [key for key in _USUAL if key in keys]
     if "gls_de" in usual:  # programs rely on reading it after the other single tests
         usual = [key for key in usual if key in ("gls_de", "de")]
@@ -71,6 +74,28 @@ def resolve_key(
     if usual is not None and suitable:
         warn(f"This shows {key!r}. The tables take {usual!r}, which lacks what is needed here. Pass `key` to choose.")
     return key or step or ("gls_de" if suits is None else otherwise)
+
+
+def abundance_key(adata: AnnData, key: str | None) -> str:
+    """Name the test of numbers of cells that is meant."""
+    tests = [name for name in keys_of(adata, "test") if is_abundance(adata.uns[name]["params"])]
+    if not tests:
+        raise KeyError("There is no test of numbers of cells. Run `tl.abundance` first.")
+    if (key := key or _usual(adata, tests)) not in tests:
+        raise KeyError(f"Pass the `key` of a result of `tl.abundance`: {listing(tests, 12)}.")
+    return str(key)
+
+
+def abundance_beside(adata: AnnData, key: str) -> str | None:
+    """Name the latest test of numbers of cells that has the ``groupby`` and the samples of a test of genes."""
+
+    def question(name: str) -> tuple[object, list[str]]:
+        params = read_entry(adata, name, "test")["params"]
+        return params["groupby"], np.ravel(params.get("sample_key", [])).tolist()
+
+    tests = [name for name in keys_of(adata, "test") if is_abundance(adata.uns[name]["params"])]
+    alike = [name for name in tests if question(name) == question(key) and question(key)[1]]
+    return max(alike, key=lambda name: order_of(adata.uns[name]), default=None)
 
 
 def diagnosis_key(adata: AnnData, key: str | None) -> str:

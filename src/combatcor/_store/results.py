@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import union_categoricals
 
+from .._core.inference import adjust_together
 from .._design.hypothesis import NO_LEVEL
 from .._limits import check_memory
 from .._messages import option
@@ -21,11 +22,13 @@ _GENE_COLUMNS = ("names", "symbol")
 #: A longer table is a ``LongTable``, with those columns as categories: from a file, each row would get its own strings.
 #: A shorter one is a plain data frame with text, on which programs that read ``uns`` may rely.
 _MOST_PLAIN_ROWS = 5_000_000
-#: A gene in a comparison: its row of the table (124), scanpy's arrays (40), and at the peak its estimate and copies.
-_BYTES_PER_ROW = 210
+#: A gene in a comparison: its row of the table (148), scanpy's arrays (40), and at the peak its estimate and copies.
+_BYTES_PER_ROW = 230
 #: For counts, the likelihood and what it is built from.
 _MORE_FOR_COUNTS = 160
 LAST_COLUMNS = ("logfoldchanges_shrunk", "mean_group", "mean_reference", "n_group", "n_reference")
+#: From cells, these follow.
+PCT_COLUMNS = ("pct_group", "pct_reference")
 
 
 def check_table_fits(n_comparisons: int, n_genes: int, *, counts: bool = False) -> None:
@@ -66,7 +69,7 @@ def join_tables(tables: Mapping[str, pd.DataFrame], by_cell_type: bool) -> pd.Da
     """Put tables end to end. They are used up column by column, so that the rows are never held twice."""
     parts, columns = list(tables.values()), dict[str, Any]()
     names = dict.fromkeys(name for part in parts for name in part.columns)
-    for name in sorted(names, key=lambda name: name in (*LAST_COLUMNS, "contrast")):
+    for name in sorted(names, key=lambda name: name in (*LAST_COLUMNS, *PCT_COLUMNS, "contrast")):
         if name in (*LABELS, *_GENE_COLUMNS):
             labels = [part.pop(name) if name in part else pd.Categorical([""]).repeat(len(part)) for part in parts]
             columns[name] = union_categoricals(list(map(as_categories, labels)))
@@ -77,6 +80,13 @@ def join_tables(tables: Mapping[str, pd.DataFrame], by_cell_type: bool) -> pd.Da
             cell_types = pd.Categorical(list(tables), list(tables))
             columns["cell_type"] = cell_types.repeat([len(part) for part in parts])
     return pd.DataFrame(columns, copy=False)
+
+
+def with_global_fdr(table: pd.DataFrame) -> pd.DataFrame:
+    """Add the adjustment over all the rows, after the last of the columns that every result has."""
+    columns, adjusted = list(table.items()), adjust_together(table["pvals"].to_numpy())
+    columns.insert(list(table).index(LAST_COLUMNS[-1]) + 1, ("pvals_adj_global", adjusted))
+    return pd.DataFrame(dict(columns), copy=False)
 
 
 def comparisons_of(table: pd.DataFrame) -> list[tuple[dict[str, str], slice]]:

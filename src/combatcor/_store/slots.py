@@ -17,7 +17,7 @@ FORMAT_VERSION = 4
 
 _MAKERS = {
     "correction": "`pp.combat_cor` or `pp.remove_batch_effect`",
-    "test": "`tl.de`, `tl.pseudobulk_de`, `tl.gls_de` or `tl.pb_test`",
+    "test": "`tl.de`, `tl.pseudobulk_de`, `tl.abundance`, `tl.gls_de` or `tl.pb_test`",
     "diagnosis": "`tl.diagnose`",
     "test of gene sets": "`tl.gene_sets`",
 }

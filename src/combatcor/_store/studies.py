@@ -198,6 +198,15 @@ def has_studies(entry: object) -> bool:
     return isinstance(entry, Mapping) and "studies" in entry
 
 
+def is_abundance(params: Mapping[str, Any]) -> bool:
+    return bool(params.get("function") == "abundance")
+
+
+def refuse_abundance(adata: AnnData, key: str, step: str) -> None:
+    if is_abundance(read_entry(adata, key, "test")["params"]):
+        raise ValueError(f"uns[{key!r}] tests numbers of cells, and {step} is for genes. Run `tl.pseudobulk_de` first.")
+
+
 def removes_anything(entry: Mapping[str, Any]) -> bool:
     """Whether a result's adjusted values differ from the tested ones."""
     return any(bool(study["batch"]) or study["n_nuisance"] > 0 for study in entry["studies"].values())

@@ -42,7 +42,7 @@ def de_table(
     ``group``
         The level tested; a contrast's name; the term's name for a slope or a joint test; or ``"contrast"``.
     ``names``
-        The gene.
+        The gene; or the cell type, from :func:`combatcor.tl.abundance`.
     ``scores``
         The t, F or standardised signed-rank statistic. Positive means higher than the reference. With
         ``min_lfc``, it is the t against that threshold, and zero within it.
@@ -57,7 +57,7 @@ def de_table(
     ``df``
         The degrees of freedom of the test. Moderation adds to them, so they can exceed the number of samples.
     ``means``
-        The mean of the tested values, in the unit of the input.
+        The mean of the tested values, in the unit of the input. Of counts, it is that of their log2 per million.
     ``cell_type``
         Only from :func:`combatcor.tl.pseudobulk_de`, which sorts and adjusts within each cell type.
     ``reference``
@@ -67,13 +67,18 @@ def de_table(
     ``symbol``
         The gene's symbol, where ``var`` has them.
     ``logfoldchanges_shrunk``
-        The effect, pulled toward zero as far as it is uncertain: the one to rank and plot by. This and the next four
+        The effect, pulled toward zero as far as it is uncertain: the one to rank and plot by. This and those below
         are not from the single steps.
     ``mean_group``, ``mean_reference``
         Each side's mean in the adjusted layer. NaN unless the effect is one mean, or average of means, less another.
+        From :func:`combatcor.tl.abundance`, the type's mean share of a sample's cells, from 0 to 1, as counted.
     ``n_group``, ``n_reference``
         Each side's number of samples, whether or not the gene has a value in them. In a contrast, the sides are the
         levels that are added and those that are subtracted.
+    ``pvals_adj_global``
+        The same adjustment as ``pvals_adj``, but over all the comparisons and cell types of the result at once.
+    ``pct_group``, ``pct_reference``
+        From cells: the share of each side's cells that have a count of the gene, from 0 to 1. NaN where the means are.
     ``contrast``
         For a contrast: the sum that was tested.
 

@@ -3,7 +3,7 @@ from __future__ import annotations
 from anndata import AnnData
 
 from .._calls import watched
-from .._store.choice import resolve_key
+from .._store.choice import abundance_beside, resolve_key
 from .._store.gene_sets import KIND as SETS
 from .._store.lineage import derived_from
 from .._store.slots import read_entry
@@ -13,6 +13,8 @@ from .._store.studies import holder_of
 @watched("Reading the result")
 def pseudobulk(adata: AnnData, key: str | None = None) -> AnnData:
     """Get the samples that :func:`combatcor.tl.pseudobulk_de` tested.
+
+    For the ``key`` of a result of :func:`combatcor.tl.abundance`, they are its numbers of cells: samples × cell types.
 
     Parameters
     ----------
@@ -28,7 +30,7 @@ def pseudobulk(adata: AnnData, key: str | None = None) -> AnnData:
     ``layers[f"{key}_adjusted"]``
         Log2 CPM free of the batch variables, for plots; NaN for a cell type that was skipped.
     ``uns[key]``
-        The result, with any gene sets beside it, so that tables, plots and the report work on this small object too.
+        The result, with any gene sets and abundance beside it, so that tables, plots and the report work here too.
 
     Examples
     --------
@@ -39,13 +41,14 @@ def pseudobulk(adata: AnnData, key: str | None = None) -> AnnData:
     >>> bulk.layers["pseudobulk_de_adjusted"].shape
     (36, 300)
     """
-    key = resolve_key(
-        adata, key, lambda entry: entry["params"].get("function") == "pseudobulk_de", otherwise="pseudobulk_de"
-    )
+    functions = "pseudobulk_de", "abundance"
+    key = resolve_key(adata, key, lambda entry: entry["params"].get("function") in functions, otherwise="pseudobulk_de")
     entry = read_entry(adata, key, "test")
     if "pseudobulk" not in entry:
         raise ValueError(f"uns[{key!r}] keeps no pseudobulk samples. Run `tl.pseudobulk_de` on the cells.")
     sums = holder_of(adata, key, entry)
     sums.uns[key] = {name: value for name, value in entry.items() if name != "pseudobulk"}
     sums.uns.update({name: read_entry(adata, name, SETS) for name in derived_from(adata, key, SETS)})
+    if (beside := abundance_beside(adata, key)) is not None:
+        sums.uns.setdefault(beside, read_entry(adata, beside, "test"))
     return sums.copy()

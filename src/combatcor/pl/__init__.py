@@ -1,5 +1,6 @@
 """Plots. Each takes the axes to draw on, or makes a figure, and returns the axes."""
 
+from ._abundance import abundance
 from ._compare import compare
 from ._design import design
 from ._distances import distances
@@ -21,6 +22,7 @@ from ._variance_partition import variance_partition
 from ._volcano import volcano
 
 __all__ = [
+    "abundance",
     "calibration",
     "compare",
     "design",

@@ -1,6 +1,5 @@
 from __future__ import annotations
 
-import re
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -10,10 +9,18 @@ from anndata import AnnData
 
 from .._core.arrays import Array
 from .._messages import check_number
-from .._store.choice import resolve_key
-from .._store.gene_sets import distinct_sets, read_set_test
-from .._store.slots import read_entry
-from ._results import check_fdr, find_genes, find_set, refuse_joint, several_comparisons, symbols_of, tell_apart
+from .._store.gene_sets import distinct_sets
+from ._results import (
+    check_fdr,
+    find_genes,
+    find_set,
+    genes_or_sets,
+    refuse_joint,
+    set_name,
+    several_comparisons,
+    symbols_of,
+    tell_apart,
+)
 from ._style import PAGE_WIDTH, finish, fitted, in_lines, name_rows, panels, row_height, text
 from ._units import effect_name
 
@@ -41,7 +48,7 @@ def dotplot(
     ax: Axes | None = None,
     show: bool = False,
 ) -> Axes:
-    """Plot some genes, or gene sets, across all comparisons: the effect as a colour, and the evidence as a size.
+    """Plot some genes, or gene sets, across comparisons and cell types: the effect as a colour, the evidence as a size.
 
     A dot with a ring passes the FDR, and a cross was not tested. For a set, the colour is its t: how clearly it moves
     against the other genes. The comparisons are the rows, unless there are more sets than comparisons.
@@ -81,12 +88,12 @@ def dotplot(
     )
     if of_sets and genes is not None:
         raise ValueError("A dot plot shows `genes` or `sets`. Draw one for each.")
-    entry = read_set_test(adata, key) if of_sets else read_entry(adata, resolve_key(adata, key), "test")
+    entry = genes_or_sets(adata, key, of_sets=of_sets)
     chosen = several_comparisons(entry, group=group, reference=reference, within=within, cell_type=cell_type)
     tables = [table for _, table in chosen]
     if of_sets:
         items = _sets(entry, tables, sets, n_top, fdr)
-        names = [re.sub(r" \(GO:\d+\)$", "", name) for name in items]
+        names = list(map(set_name, items))
         by, column, unit = "set", "scores", "t of the set"
     else:
         refuse_joint(pd.concat(table.head(1) for table in tables))

@@ -111,7 +111,7 @@ def _draw(ax: Axes, rows: pd.DataFrame, fdr: float) -> None:
     tested = rows[rows["pvals"].notna()]
     called = tested["pvals_adj"] < fdr
     shades = np.where(called, np.where(tested["logfoldchanges"] > 0, COLORS[1], COLORS[0]), "#555555").tolist()
-    _draw_intervals(ax, tested, shades)
+    draw_intervals(ax, tested, shades)
     fills, size = np.where(called, shades, "white").tolist(), 3 * text_size(ax, "small")
     ax.scatter(tested["logfoldchanges"], tested.index, size, facecolors=fills, edgecolors=shades, zorder=3)
     for row in rows.index.difference(tested.index):
@@ -119,7 +119,7 @@ def _draw(ax: Axes, rows: pd.DataFrame, fdr: float) -> None:
         ax.text(0.02, row, "not tested", style, transform=ax.get_yaxis_transform())
 
 
-def _draw_intervals(ax: Axes, tested: pd.DataFrame, shades: list[str]) -> None:
+def draw_intervals(ax: Axes, tested: pd.DataFrame, shades: list[str]) -> None:
     """An interval without an end runs past all the others, and ends in an arrow."""
     known = np.r_[0, tested[["logfoldchanges", "ci_low", "ci_high"]].to_numpy().ravel()]
     known = known[np.isfinite(known)]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -13,6 +14,8 @@ from .._core.arrays import Array
 from .._design.columns import in_memory
 from .._design.gene_ids import read_symbols
 from .._messages import check_number, listing, unknown
+from .._store.choice import resolve_key
+from .._store.gene_sets import read_set_test
 from .._store.results import LABELS, comparison_title, comparisons_of, distinct_genes, with_text
 from .._store.selection import rows_of_comparisons, unknown_gene
 from .._store.slots import read_entry
@@ -33,12 +36,28 @@ def chosen_comparisons(adata: AnnData, key: str, **labels: Any) -> pd.DataFrame:
     return pd.DataFrame([words for words, rows in comparisons_of(table) if kept[rows.start]])
 
 
-def several_comparisons(entry: Mapping[str, Any], **labels: Any) -> list[tuple[dict[str, str], pd.DataFrame]]:
-    """Give the labels and the rows of the comparisons that fit, for one plot of them all."""
+def genes_or_sets(adata: AnnData, key: str | None, *, of_sets: bool) -> Mapping[str, Any]:
+    return read_set_test(adata, key) if of_sets else read_entry(adata, resolve_key(adata, key), "test")
+
+
+def set_name(name: str) -> str:
+    return re.sub(r" \(GO:\d+\)$", "", name)
+
+
+def several_comparisons(
+    entry: Mapping[str, Any], *, as_grid: bool = False, **labels: Any
+) -> list[tuple[dict[str, str], pd.DataFrame]]:
+    """Give the labels and the rows of the comparisons that fit, for one plot of them all.
+
+    ``as_grid`` says that the plot has cell types down and the comparisons of each across, and so takes more.
+    """
     table = entry["table"]
     kept = rows_of_comparisons(table, entry["params"], **labels)
     chosen = [(words, rows) for words, rows in comparisons_of(table) if kept[rows.start]]
-    check_count(len(chosen))
+    questions = {tuple(label for name, label in words.items() if name != "cell_type") for words, _ in chosen}
+    check_count(
+        max(len(questions), len({words.get("cell_type") for words, _ in chosen})) if as_grid and chosen else len(chosen)
+    )
     return [(words, with_text(table.iloc[rows])) for words, rows in chosen]
 
 
@@ -74,13 +93,15 @@ def one_comparison(adata: AnnData, key: str, **labels: Any) -> tuple[pd.DataFram
     return table.dropna(subset="pvals"), comparison_title(chosen, read_entry(adata, key, "test")["params"])
 
 
+def question_title(labels: Mapping[str, str], params: Mapping[str, Any]) -> str:
+    """Give a comparison's title without its cell type."""
+    return comparison_title({name: label for name, label in labels.items() if name != "cell_type"}, params)
+
+
 def tell_apart(comparisons: Sequence[Mapping[str, str]], params: Mapping[str, Any]) -> tuple[str, list[str]]:
     """Split the titles of comparisons into what they all share, and a name for each."""
     cell_types = [labels.get("cell_type", "") for labels in comparisons]
-    questions = [
-        comparison_title({name: label for name, label in labels.items() if name != "cell_type"}, params)
-        for labels in comparisons
-    ]
+    questions = [question_title(labels, params) for labels in comparisons]
     if len(set(cell_types)) == 1:
         return cell_types[0], questions
     if len(set(questions)) == 1:

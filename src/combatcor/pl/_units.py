@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from .._store.studies import is_abundance
+
 _LOG2 = "log2 fold change"
 
 
@@ -29,7 +31,14 @@ def effect_name(params: Mapping[str, Any]) -> str:
 
 
 def value_name(params: Mapping[str, Any]) -> str:
+    if is_abundance(params):
+        return "log2 cells per million"
     return {"counts": "log2 CPM", "log": "log value", "beta": "M-value"}.get(_kind(params), "log2 value")
+
+
+def feature_name(params: Mapping[str, Any]) -> str:
+    """Say what a result's rows are."""
+    return "cell type" if is_abundance(params) else "gene"
 
 
 def threshold_of(params: Mapping[str, Any]) -> float:

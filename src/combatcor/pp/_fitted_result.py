@@ -18,7 +18,7 @@ from .._design.columns import in_memory
 from .._engine.correction import default_options
 from .._engine.counts import check_counts, count_logs
 from .._engine.methods import METHODS
-from .._engine.pseudobulk.aggregation import sample_codes
+from .._engine.pseudobulk.samples import sample_codes
 from .._engine.reopen import library_sizes, stored_counts, stored_logs
 from .._engine.scales import to_logs
 from .._engine.size_factors import read_size_factors

@@ -10,6 +10,7 @@ import pandas as pd
 
 from .._core.arrays import Array
 from .._store.results import comparison_title
+from ..pl._results import question_title
 from ..pl._view import View, top_genes, z_scores
 from ._account import comparisons_in, sides
 
@@ -48,7 +49,7 @@ def describe_comparisons(entry: Mapping[str, Any], views: Mapping[str, View]) ->
         described.append(
             {
                 "title": comparison_title(labels, entry["params"]),
-                "question": comparison_title({k: v for k, v in labels.items() if k != "cell_type"}, entry["params"]),
+                "question": question_title(labels, entry["params"]),
                 "cell_type": label,
                 "study": studies[label],
                 "samples": sides(recorded, joint=record.hypothesis.joint),

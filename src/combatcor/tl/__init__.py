@@ -1,5 +1,6 @@
-"""Tools: tests for differential expression, and the diagnosis of a design."""
+"""Tools: tests for differential expression and abundance, and the diagnosis of a design."""
 
+from ._abundance import abundance
 from ._de import de
 from ._diagnose import diagnose
 from ._gene_sets import gene_sets
@@ -8,4 +9,4 @@ from ._pb_test import pb_test
 from ._pseudobulk_de import pseudobulk_de
 from ._variance_partition import variance_partition
 
-__all__ = ["de", "diagnose", "gene_sets", "gls_de", "pb_test", "pseudobulk_de", "variance_partition"]
+__all__ = ["abundance", "de", "diagnose", "gene_sets", "gls_de", "pb_test", "pseudobulk_de", "variance_partition"]

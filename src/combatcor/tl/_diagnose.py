@@ -22,7 +22,7 @@ from .._messages import DataError, check_number, merged_by_cell_type, warn
 from .._store.choice import resolve_key, tests_of_correction
 from .._store.lineage import link_to
 from .._store.slots import check_target, new_entry, store
-from .._store.studies import StoredStudy, has_studies, read_studies
+from .._store.studies import StoredStudy, has_studies, read_studies, refuse_abundance
 
 _MIN_SIMULATED = 100
 
@@ -87,6 +87,7 @@ def diagnose(
         raise ValueError(f"`n_genes` must be at least {_MIN_SIMULATED}, to measure a rate of 5%, but it is {n_genes}.")
     key = _target(adata, key, groupby)
     if has_studies(adata.uns.get(key)):
+        refuse_abundance(adata, key, "the diagnosis")
         studies = read_studies(adata, key)
         if groupby not in (None, tested := studies[0].params["groupby"]):
             raise ValueError(f"uns[{key!r}] is a test of {tested!r}, not of {groupby!r}. Leave out `groupby`.")

@@ -16,7 +16,7 @@ from .._store.choice import resolve_key
 from .._store.gene_sets import KIND, default_key
 from .._store.lineage import link_to
 from .._store.slots import check_target, new_entry, read_entry, store
-from .._store.studies import has_studies, read_studies
+from .._store.studies import has_studies, read_studies, refuse_abundance
 from ..io._gene_sets import open_sets
 
 
@@ -78,6 +78,7 @@ def gene_sets(
     """
     check_adata(adata)
     key = resolve_key(adata, key, has_studies)
+    refuse_abundance(adata, key, "a test of gene sets")
     key_added = default_key(key) if key_added is None else key_added
     check_target(adata, key_added, KIND, copy=copy)
     if check_number("min_size", min_size) > check_number("max_size", max_size):

@@ -11,17 +11,19 @@ from numpy.typing import ArrayLike
 
 from .._calls import watched
 from .._design.columns import factorize, read_column, read_mask, series
-from .._design.formula import as_names, formula_columns
+from .._design.formula import as_names
 from .._engine.call import call_entry, with_lists
 from .._engine.inputs import read_controls, read_sums
 from .._engine.outputs import de_entry
 from .._engine.pseudobulk.across_types import absent_types, compared_column, with_sample_as_subject
-from .._engine.pseudobulk.aggregation import aggregate, sample_codes
+from .._engine.pseudobulk.aggregation import aggregate, read_detection
 from .._engine.pseudobulk.cell_types import analyse_cell_types, warn_of_lost_levels
+from .._engine.pseudobulk.existing_sums import column_of_cells, layer_of_sums, refuse_numbers_as_labels
+from .._engine.pseudobulk.samples import ModelColumns, sample_codes
 from .._engine.request import Request
 from .._engine.size_factors import column_of_sizes
 from .._matrix.access import check_adata, get_matrix, source_of
-from .._messages import collected_warnings
+from .._messages import check_number, collected_warnings, option
 from .._store.adjusted_counts import refuse_adjusted_counts
 from .._store.results import join_tables
 from .._store.slots import check_target, storable, store
@@ -53,11 +55,13 @@ def pseudobulk_de(
     weights: str | None = None,
     size_factors: str | None = None,
     min_count: float = 10,
+    min_pct: float = 0,
     layer: str | None = None,
     use_raw: bool = False,
     mask_obs: str | ArrayLike | None = None,
     gene_symbols: str | None = None,
     min_cells: int = 10,
+    n_cells_key: str | None = None,
     key_added: str = "pseudobulk_de",
     copy: bool = False,
 ) -> AnnData | None:
@@ -72,19 +76,26 @@ def pseudobulk_de(
     Parameters
     ----------
     adata
-        Cells × genes, as raw counts, which may be fractional. Dense, sparse, backed or Dask.
+        Cells × genes, as raw counts, which may be fractional. Dense, sparse, backed or Dask. Or their sums per sample
+        and cell type, from :func:`combatcor.pp.pseudobulk`, decoupler or scanpy.
     groupby
-        The ``obs`` column to test, or several. Like the other model columns, it must be constant within a sample,
-        unless it is the cell type.
+        The ``obs`` column to test, or several. It must be constant within a sample, unless it is the cell type.
     sample_key, cell_type_key, layer, use_raw, min_cells
         As in :func:`combatcor.pp.pseudobulk`. Without a ``cell_type_key``, a ``groupby`` or ``interaction`` whose
         labels split most samples is taken for the cell type.
     reference, groups, pairwise, joint, interaction, contrast, spline, min_lfc, batch_key, subject_key, covariates
-        The model, as in :func:`de`. The reference is the same in every cell type.
+        The model, as in :func:`de`. The reference is the same in every cell type. A covariate whose numbers vary
+        between a sample's cells is averaged per sample and cell type.
     hidden, controls
         As in :func:`de`. Each cell type has hidden factors of its own.
     method, moderate, equal_var, weights, min_count, gene_symbols
         As in :func:`de`. ``weights`` may be ``"n_cells"``.
+    min_pct
+        Test only the genes that are seen in this share of the cells, such as 0.1, of some samples: as many as the
+        smallest group has. So a gene that reaches it in any group stays, and the filter is blind to the labels.
+    n_cells_key
+        If the rows are sums already, the ``obs`` column of their numbers of cells. By default that of
+        :func:`combatcor.pp.pseudobulk`, decoupler or scanpy, if it is there.
     size_factors
         ``"tmm"``, or an ``obs`` column with each cell's size, such as its total of spike-ins. It is summed, as the
         counts are.
@@ -97,8 +108,9 @@ def pseudobulk_de(
 
     Returns
     -------
-    None, or the copy. This writes ``uns[key_added]``, as :func:`de` does. The table has a ``cell_type`` column, and
-    lacks the genes that a cell type's filter dropped. For scanpy, the groups are named ``"cell type | level"``.
+    None, or the copy. This writes ``uns[key_added]``, as :func:`de` does. The table has the columns ``cell_type``,
+    ``pct_group`` and ``pct_reference``, and lacks the genes that a cell type's filter dropped.
+    For scanpy, the groups are named ``"cell type | level"``.
     Where cell types are compared, the table is that of :func:`de`, and has them in ``group`` or ``within``.
     :func:`combatcor.get.pseudobulk` gives the summed counts and the adjusted values. The entry also has four tables:
 
@@ -129,20 +141,34 @@ def pseudobulk_de(
     chosen, sample_keys = read_mask(adata, mask_obs, "obs"), as_names(sample_key)
     compared = compared_column(adata, request, sample_keys, cell_type_key, chosen)
     summed_by, split_by = compared or cell_type_key, None if compared else cell_type_key
-    named = [*request.groupby_keys, interaction, *request.batch_keys, *request.subject_keys]
-    named += [*formula_columns(covariates), weights]
-    constant = [name for name in named if name and name != compared and (name != "n_cells" or name in adata.obs)]
+    if check_number("min_pct", min_pct, allow_zero=True) > 1:
+        raise ValueError(f"{option('min_pct')} is a share from 0 to 1, such as 0.1 for 10%, but it is {min_pct!r}.")
+    refuse_numbers_as_labels(adata, request)
+    layer = layer_of_sums(adata, layer, use_raw)
+    n_cells_key = column_of_cells(adata, n_cells_key, [*sample_keys, *as_names(summed_by)])
+    columns = ModelColumns.of(request, without=[compared, n_cells_key, None if "n_cells" in adata.obs else "n_cells"])
     with collected_warnings(pass_on=True) as messages:
         refuse_adjusted_counts(adata, get_matrix(adata, where := source_of(layer, use_raw)), where)
-        source = {"layer": layer, "use_raw": use_raw, "min_cells": min_cells, "mask_obs": mask_obs}
-        sizes = column_of_sizes(adata, size_factors)
-        sums = aggregate(adata, sample_key, summed_by, constant=constant, sizes=sizes, **source)  # type: ignore[arg-type]
+        sums = aggregate(
+            adata,
+            sample_key,
+            summed_by,
+            layer=layer,
+            use_raw=use_raw,
+            min_cells=min_cells,
+            mask_obs=mask_obs,
+            n_cells_key=n_cells_key,
+            columns=columns,
+            sizes=column_of_sizes(adata, size_factors),
+            detect=True,
+        )
         labels = () if summed_by is None else factorize(series(adata, summed_by)[chosen])[1]
         absent = {}
         if compared is not None:
             request = with_sample_as_subject(sums, request, sample_keys)
             absent = absent_types(sums, compared, labels, min_cells)
         data = replace(read_sums(sums, request, gene_symbols), controls=read_controls(adata, sums.var, controls))
+        data = replace(data, detection=read_detection(sums, min_pct))
         if request.groupby is not None and compared not in request.groupby_keys and request.groupby in data.sheet.obs:
             codes, levels = sample_codes(adata, request.groupby_keys)
             of_cells = [levels[code] for code in np.unique(codes[chosen]) if code >= 0]
@@ -161,7 +187,7 @@ def pseudobulk_de(
     shared["method"] = methods.pop() if len(methods) == 1 else request.choose_method().name
     tested = [(label, result.record.params["method"], len(result.record.samples)) for label, result in results.items()]
     params = {"function": "pseudobulk_de", **request.params(), **shared, **sums.uns["pseudobulk"]["params"]}
-    params |= {"cell_type_key": split_by, "compared_key": compared}
+    params |= {"cell_type_key": split_by, "compared_key": compared, "min_pct": float(min_pct)}
     entry = de_entry(
         join_tables({label: result.table for label, result in results.items()}, split_by is not None),
         params,

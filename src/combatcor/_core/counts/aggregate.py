@@ -26,10 +26,14 @@ class NotCountsError(ValueError):
 
 
 class GroupTotals:
-    """Running (groups, genes) ``sums``: int64, until a fractional value makes them float64."""
+    """Running (groups, genes) ``sums``: int64, until a fractional value makes them float64.
 
-    def __init__(self, n_groups: int, n_genes: int) -> None:
-        self.sums: Array = np.zeros((n_groups, n_genes), dtype=np.int64)
+    With ``detect``, every value above zero counts as 1, and the sums are int32.
+    """
+
+    def __init__(self, n_groups: int, n_genes: int, *, detect: bool = False) -> None:
+        self.sums: Array = np.zeros((n_groups, n_genes), dtype=np.int32 if detect else np.int64)
+        self._detect = detect
         self._touched = np.zeros(n_groups, dtype=bool)
         self._lock = threading.Lock()
 
@@ -49,7 +53,11 @@ class GroupTotals:
         def add(part: slice) -> None:
             stored = slice(block.indptr[part.start], block.indptr[part.stop])
             data, pointers = block.data[stored], block.indptr[part.start : part.stop + 1] - stored.start
-            tile = data, partial(_add_dense, data, labels.take(block.indices[stored]), pointers)
+            cells = block.indices[stored]
+            if self._detect:
+                seen = _as_flags(sparse.csr_array((data, cells, pointers), (len(pointers) - 1, len(groups))))
+                data, cells, pointers = seen.data, seen.indices, seen.indptr
+            tile = data, partial(_add_dense, data, labels.take(cells), pointers)
             sums, whole = _checked_sums(lambda: iter([tile]), (part.stop - part.start, n_groups), block.dtype)
             self._put(slice(None), slice(columns.start + part.start, columns.start + part.stop), sums.T, whole)
 
@@ -63,10 +71,10 @@ class GroupTotals:
         starts = ordered.searchsorted(np.arange(n_groups + 1))
         if sparse.issparse(block):
             lengths = np.diff(block.indptr)[order]
-            tiles = partial(_sparse_tiles, _plain_csr(block))
+            tiles = partial(_sparse_tiles, _plain_csr(block), self._detect)
         else:
             lengths = np.full(len(order), width)
-            tiles = partial(_dense_tiles, block)
+            tiles = partial(_dense_tiles, block, self._detect)
 
         def add(part: slice) -> None:
             span = slice(starts[part.start], starts[part.stop])
@@ -96,6 +104,15 @@ def _plain_csr(block: Any) -> sparse.csr_array:
     return sparse.csr_array((data, indices, pointers), block.shape)
 
 
+def _as_flags(tile: sparse.csr_array) -> sparse.csr_array:
+    """Flag the values above zero. Entries that share a position are one value."""
+    flags = sparse.csr_array((tile.data > 0, tile.indices, tile.indptr), tile.shape)
+    if not flags.has_canonical_format:
+        flags = flags.copy()  # the indices may be the user's own
+        flags.sum_duplicates()
+    return flags
+
+
 def _add_dense(data: Array, indices: Array, pointers: Array, out: Array) -> None:
     """Add a CSR matrix to ``out``, in the type of ``out``. Entries that share a position add up."""
     data, pointers = data.astype(out.dtype, copy=False), pointers.astype(indices.dtype, copy=False)
@@ -103,26 +120,26 @@ def _add_dense(data: Array, indices: Array, pointers: Array, out: Array) -> None
 
 
 def _sparse_tiles(
-    matrix: sparse.csr_array, rows: Array, groups: Array, lengths: Array
+    matrix: sparse.csr_array, detect: bool, rows: Array, groups: Array, lengths: Array
 ) -> Iterator[tuple[Array, Callable[[Array], None]]]:
     def add(tile: sparse.csr_array, labels: Array, sums: Array) -> None:
         low, high = labels[0], labels[-1] + 1
         _add_dense(tile.data, tile.indices, tile.indptr[labels.searchsorted(np.arange(low, high + 1))], sums[low:high])
 
     for part in _runs(lengths, _PIECE // _TILES):
-        tile = matrix[rows[part]]
+        tile = _as_flags(matrix[rows[part]]) if detect else matrix[rows[part]]
         yield tile.data, partial(add, tile, groups[part])
 
 
 def _dense_tiles(
-    matrix: Array, rows: Array, groups: Array, lengths: Array
+    matrix: Array, detect: bool, rows: Array, groups: Array, lengths: Array
 ) -> Iterator[tuple[Array, Callable[[Array], None]]]:
     def add(tile: Array, labels: Array, sums: Array) -> None:
         for start, stop in pairwise([0, *(np.flatnonzero(np.diff(labels)) + 1).tolist(), len(labels)]):
             sums[labels[start]] += tile[start:stop].sum(axis=0, dtype=sums.dtype)
 
     for part in _runs(lengths, _PIECE // _TILES):
-        tile = matrix[rows[part]]
+        tile = matrix[rows[part]] > 0 if detect else matrix[rows[part]]
         yield tile, partial(add, tile, groups[part])
 
 

@@ -129,7 +129,10 @@ class Grid:
             for i, span in enumerate(self.model.spans):
                 covariance = fit.covariance[..., span, span]
                 root = inverse_root(covariance.reshape(-1, *covariance.shape[2:])).reshape(covariance.shape)
-                whitened, typical = np.einsum("...ij,...j->...i", root, fit.effect[..., span]), typical_variance(covariance)
+                whitened, typical = (
+                    np.einsum("...ij,...j->...i", root, fit.effect[..., span]),
+                    typical_variance(covariance),
+                )
                 effect[i], variance[i] = np.sqrt(typical * np.mean(whitened**2, axis=2)).T, typical.T / level
         else:
             effect, variance = np.ascontiguousarray(fit.effect.T), np.ascontiguousarray(fit.covariance.T) / level

@@ -17,7 +17,7 @@ from .study import Finding, Study
 _GAP, _ERRORS = 0.02, 3
 
 
-_SHALLOW, _DEPTH_RATIO = 0.1, 3.0
+SHALLOW, _DEPTH_RATIO = 0.1, 3.0
 
 
 def check_depth(study: Study, obs: pd.DataFrame, libraries: Libraries | None) -> Iterator[Finding]:
@@ -45,7 +45,7 @@ def check_depth(study: Study, obs: pd.DataFrame, libraries: Libraries | None) ->
     if libraries is None:
         return
     shares = libraries.totals / np.median(libraries.totals)
-    names = study.model.samples[shares < _SHALLOW].sort_values()
+    names = study.model.samples[shares < SHALLOW].sort_values()
     if cells is None and len(names):  # sums of cells differ anyway
         advice = (
             f"Check that the sequencing worked, and compare the results without such samples, by {option('mask_obs')}."

@@ -61,7 +61,7 @@ def fit_mixed(model: Model, response: Response) -> Fit:
         estimates, shares, converged = _fit_moderated(grid, response, scale)
     else:
         estimates, shares, converged = _fit_by_reml(mixed, response, scale, model.hypothesis.joint)
-    _warn_unless_converged(response.logs, estimates, converged)
+    _warn_unless_converged(response.logs, estimates, converged, model.feature)
     rho = shares.sum(axis=0)
 
     if response.noise is not None or not model.equal_var:
@@ -223,7 +223,7 @@ def _pairing(subjects: Sequence[Column]) -> dict[str, int]:
     return {"n_paired": int(shared.sum()), "n_unpaired": int(np.sum(~shared))}
 
 
-def _warn_unless_converged(logs: Values, estimates: Sequence[Estimate], converged: Array) -> None:
+def _warn_unless_converged(logs: Values, estimates: Sequence[Estimate], converged: Array, feature: str) -> None:
     if converged.all():
         return
     names = logs.names[logs.genes][~converged]
@@ -232,10 +232,10 @@ def _warn_unless_converged(logs: Values, estimates: Sequence[Estimate], converge
         "otherwise use fewer covariates or subject keys."
     )
     if not any(np.isfinite(estimate.se).any() for estimate in estimates):
-        raise DataError(f"The mixed model converged for no gene. {cause}")
+        raise DataError(f"The mixed model converged for no {feature}. {cause}")
     warn(
-        f"The mixed model did not converge for {len(names):,} genes ({listing(names, 3)}). They have no p-value, and "
-        f"False in the column `converged`. {cause}"
+        f"The mixed model did not converge for {len(names):,} {feature}s ({listing(names, 3)}). They have no p-value, "
+        f"and False in the column `converged`. {cause}"
     )
 
 

@@ -14,7 +14,7 @@ from ..._design.columns import combinations_of, factorize, is_numeric, read_colu
 from ..._design.formula import formula_columns
 from ..._messages import listing, option, warn
 from ..request import METHODS_FOR_SUBJECTS, Request
-from .aggregation import sample_codes
+from .samples import sample_codes
 
 
 def compared_column(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,13 +13,76 @@ from anndata.utils import make_index_unique
 
 from ..._calls import watched
 from ..._core.arrays import Array
-from ..._design.columns import factorize, in_memory, read_column, read_mask, series
+from ..._core.counts.detection import Detection
+from ..._design.columns import factorize, read_column, read_mask, series
 from ..._design.formula import as_names
-from ..._matrix.access import dense, get_matrix, source_of, var_of
-from ..._matrix.cells import differs, first_cells, sum_cells
+from ..._matrix.access import get_matrix, source_of, var_of
+from ..._matrix.cells import first_cells, sum_cells
 from ..._matrix.scale import refuse_normalised_cells
 from ..._messages import check_number, listing, logger, option
 from ..._store.slots import new_entry
+from .existing_sums import column_of_cells, detected_cells, read_cell_numbers
+from .samples import ModelColumns, Samples, describe_rows, varying_covariates
+
+#: The layer with the number of each sum's cells that have a count of the gene.
+DETECTED = "n_detected"
+_NO_MODEL = ModelColumns()
+
+
+@dataclass(frozen=True)
+class Tally:
+    """The cells of each sample and cell type, counted from ``obs`` alone."""
+
+    samples: Samples
+    #: Each pair that occurs: its ``sample``, ``cell_type`` and ``n_cells``, and any ``reason`` to leave it out.
+    pairs: pd.DataFrame
+    position: Array  # of each cell's pair
+    sample_of_pair: Array  # its code, or -1
+    type_of_pair: Array
+    types: Sequence[str]
+    #: If the rows are sums already: their column of numbers of cells, and those numbers.
+    n_cells_key: str | None
+    cells: Array | None
+
+
+def tally_cells(
+    adata: AnnData, sample_key: str | Sequence[str], cell_type_key: str | None, n_cells_key: str | None, mask_obs: Any
+) -> Tally:
+    keys, chosen = as_names(sample_key), read_mask(adata, mask_obs, "obs")
+    if not keys or cell_type_key in keys:
+        raise ValueError(
+            f"{option('sample_key')} must name at least one column, and {option('cell_type_key')} another. "
+            f"They are {sample_key!r} and {cell_type_key!r}."
+        )
+    samples = Samples.of(adata, keys, chosen)
+    types, type_labels = (
+        (np.zeros_like(samples.codes), ("",)) if cell_type_key is None else factorize(series(adata, cell_type_key))
+    )
+    n_cells_key = column_of_cells(adata, n_cells_key, [*keys, *as_names(cell_type_key)])
+    cells = None if n_cells_key is None else read_cell_numbers(adata, n_cells_key, chosen)
+
+    # Pairs of codes, not joined labels, tell the rows apart. Code 0 is for a missing label.
+    codes = np.where(chosen, (samples.codes + 1) * (len(type_labels) + 1) + types + 1, -1)
+    position, distinct = pd.factorize(codes, sort=True)
+    pair_samples, pair_types = np.divmod(np.maximum(distinct, 0), len(type_labels) + 1)
+    faults, reasons = (
+        [distinct < 0, pair_samples == 0, pair_types == 0],
+        ["masked", "no sample label", "no cell type label"],
+    )
+    pairs = {
+        "sample": np.array(["", *samples.labels], dtype=object)[pair_samples],
+        "cell_type": np.array(["", *type_labels], dtype=object)[pair_types],
+        "n_cells": np.bincount(position, cells).astype(np.int64),
+        "reason": np.select(faults, reasons, "").astype(object),
+    }
+    return Tally(
+        samples, pd.DataFrame(pairs), position, pair_samples - 1, pair_types - 1, type_labels, n_cells_key, cells
+    )
+
+
+def left_out_table(pairs: pd.DataFrame) -> pd.DataFrame:
+    left_out = pairs[pairs["reason"] != ""].reset_index(drop=True)
+    return left_out.astype(dict.fromkeys(["sample", "cell_type", "reason"], "category"))
 
 
 @watched("Summing cells")
@@ -31,36 +95,21 @@ def aggregate(
     use_raw: bool,
     min_cells: int,
     mask_obs: Any = None,
-    constant: Sequence[str] = (),
+    n_cells_key: str | None = None,
+    columns: ModelColumns = _NO_MODEL,
     sizes: str | None = None,
+    detect: bool = False,
 ) -> AnnData:
     """Do the work of ``pp.pseudobulk``, on the masked cells.
 
-    The ``constant`` columns of ``obs`` and entries of ``obsm`` may not vary within a sample. The result has them too,
-    and the sums of the column of ``sizes``.
+    The result has a model's ``columns`` too, and the sums of the column of ``sizes``. ``detect`` adds the layer
+    ``DETECTED``, unless the rows are sums that do not tell it.
     """
-    source, keys = source_of(layer, use_raw), as_names(sample_key)
-    matrix, chosen = get_matrix(adata, source), read_mask(adata, mask_obs, "obs")
+    source = source_of(layer, use_raw)
+    matrix = get_matrix(adata, source)
     check_number("min_cells", min_cells, allow_zero=True)
-    if not keys or cell_type_key in keys:
-        raise ValueError(
-            f"{option('sample_key')} must name at least one column, and {option('cell_type_key')} another. "
-            f"They are {sample_key!r} and {cell_type_key!r}."
-        )
-    samples, sample_labels = sample_codes(adata, keys)
-    masked = [sample_labels[code] for code in np.setdiff1d(samples[~chosen], samples[chosen]) if code >= 0]
-    samples = np.where(chosen, samples, -1)
-    entries = {
-        name: pd.DataFrame(dense(adata.obsm[name]))
-        for name in constant
-        if name in adata.obsm and name not in adata.obs.columns
-    }
-    for name in constant:
-        columns = entries[name] if name in entries else series(adata, name).to_frame()
-        _check_constant(columns, f"{'obsm' if name in entries else 'obs'}[{name!r}]", samples, sample_labels, keys)
-    types, type_labels = (
-        (np.zeros_like(samples), ("",)) if cell_type_key is None else factorize(series(adata, cell_type_key))
-    )
+    tally = tally_cells(adata, sample_key, cell_type_key, n_cells_key, mask_obs)
+    averaged = varying_covariates(adata, tally.samples, columns)
     refuse_normalised_cells(
         matrix,
         source,
@@ -68,105 +117,85 @@ def aggregate(
         has_raw=not use_raw and adata.raw is not None,
     )
 
-    # Pairs of codes, not joined labels, tell the rows apart. Code 0 is for a missing label.
-    codes = np.where(chosen, (samples + 1) * (len(type_labels) + 1) + types + 1, -1)
-    position, pairs = pd.factorize(codes, sort=True)
-    pair_samples, pair_types = np.divmod(np.maximum(pairs, 0), len(type_labels) + 1)
-    rows = pd.DataFrame(
-        {
-            "sample": np.array(["", *sample_labels], dtype=object)[pair_samples],
-            "cell_type": np.array(["", *type_labels], dtype=object)[pair_types],
-            "n_cells": np.bincount(position),
-        }
-    )
-    reasons = ["masked", "no sample label", "no cell type label", f"fewer than {min_cells} cells"]
-    faults = [pairs < 0, pair_samples == 0, pair_types == 0, rows["n_cells"] < min_cells]
-    rows["reason"] = np.select(faults, reasons, "").astype(object)
-    kept = (rows["reason"] == "").to_numpy(copy=True)
-    if not kept.any():
+    pairs = tally.pairs
+    is_labelled = (pairs["reason"] == "").to_numpy(copy=True)
+    # Sums without their numbers of cells, if every pair has one row.
+    are_cells = tally.cells is None and bool((pairs["n_cells"][is_labelled] > 1).any())
+    pairs.loc[is_labelled & (pairs["n_cells"] < min_cells), "reason"] = f"fewer than {min_cells} cells"
+    if not (kept := (pairs["reason"] == "").to_numpy(copy=True)).any():
         raise ValueError(
             f"No sample of obs[{sample_key!r}] has {option('min_cells', min_cells)} labelled cells of one type. "
-            "Lower it, or check that the column names samples and not cells."
+            "Lower it, or check that the column names samples and not cells. If the rows are sums already, name their "
+            f"numbers of cells in {option('n_cells_key')}; without those, pass {option('min_cells', 1)}."
         )
-    sums = sum_cells(matrix, np.where(kept, np.cumsum(kept) - 1, -1)[position], int(kept.sum()), source)
+    rows = _rows(kept, tally)
+    sums, detected = sum_cells(matrix, rows, int(kept.sum()), source, detect=detect and are_cells)
+    if detect and tally.cells is not None and not use_raw:
+        known = detected_cells(adata, tally.cells)
+        detected = None if known is None else sum_cells(known, rows, len(sums), source)[0]
     if (empty := ~sums.any(axis=1)).all():
         raise ValueError(f"Every sample has an empty library. Pass the {option('layer')} that has the counts.")
     if empty.any():
-        rows.loc[np.flatnonzero(kept)[empty], "reason"] = "no counts"
-        sums, kept = sums[~empty], (rows["reason"] == "").to_numpy()
+        pairs.loc[np.flatnonzero(kept)[empty], "reason"] = "no counts"
+        sums, detected = sums[~empty], None if detected is None else detected[~empty]
+        kept = (pairs["reason"] == "").to_numpy()
+        rows = _rows(kept, tally)
 
-    names = rows["sample"] if cell_type_key is None else rows["sample"] + "_" + rows["cell_type"]
-    obs, dropped = _sample_columns(in_memory(adata.obs), samples, cell_type_key)
-    example = np.empty(len(rows), dtype=np.intp)
-    example[position] = np.arange(adata.n_obs)
-    obs = obs.iloc[example[kept]].set_axis(make_index_unique(pd.Index(names[kept].tolist())))
-    obs = obs.assign(**{"n_cells_summed" if "n_cells" in obs else "n_cells": rows["n_cells"].to_numpy()[kept]})
+    names = pairs["sample"] if cell_type_key is None else pairs["sample"] + "_" + pairs["cell_type"]
+    obs, obsm, dropped = describe_rows(adata, tally.samples, rows, tally.cells, columns, averaged, cell_type_key)
+    obs = obs.set_axis(make_index_unique(pd.Index(names[kept].tolist())))
+    is_taken = "n_cells" in obs and tally.n_cells_key != "n_cells"
+    for name in filter(None, [tally.n_cells_key, "n_cells_summed" if is_taken else "n_cells"]):
+        obs[name] = pairs["n_cells"].to_numpy()[kept]
     if sizes is not None:
-        obs[sizes] = _summed_sizes(adata, sizes, position, kept)
-    for name in obs.select_dtypes("category"):
-        obs[name] = obs[name].cat.remove_unused_categories()
-    left_out = rows[~kept].reset_index(drop=True).astype(dict.fromkeys(["sample", "cell_type", "reason"], "category"))
-    for reason, part in left_out[left_out["reason"] != "masked"].groupby("reason", observed=True):
+        obs[sizes] = _summed_sizes(adata, sizes, rows)
+    left_out = left_out_table(pairs)
+    for reason, part in left_out.query("reason != 'masked' and n_cells > 0").groupby("reason", observed=True):
         which = (part["sample"].astype(str) + " " + part["cell_type"].astype(str)).str.strip()
         logger.warning("Left out %d cells, for %s: %s.", part["n_cells"].sum(), reason, listing(which, 3))
     params = {
-        "sample_key": sample_key if isinstance(sample_key, str) else keys,
+        "sample_key": sample_key if isinstance(sample_key, str) else as_names(sample_key),
         "cell_type_key": cell_type_key,
         "layer": layer,
         "use_raw": bool(use_raw),
         "min_cells": min_cells,
     }
-    entry = new_entry("pseudobulk", params=params, left_out=left_out, dropped_columns=dropped, masked_samples=masked)
-    obsm = {name: values.to_numpy()[example[kept]] for name, values in entries.items()}
-    return AnnData(sums, obs=obs, obsm=obsm, var=var_of(adata, source).copy(), uns={"pseudobulk": entry})
+    details = {"dropped_columns": [name for name in dropped if name not in obs], "masked_samples": tally.samples.masked}
+    entry = new_entry("pseudobulk", params=params, left_out=left_out, **details)
+    if averaged or tally.n_cells_key:
+        params |= {"averaged": averaged, "n_cells_key": tally.n_cells_key}
+    layers = {} if detected is None else {DETECTED: detected}
+    var = var_of(adata, source).copy()
+    return AnnData(sums, obs=obs, obsm=obsm, var=var, layers=layers, uns={"pseudobulk": entry})
 
 
-def _summed_sizes(adata: AnnData, name: str, position: Array, kept: Array) -> Array:
-    """Add up the cells' size factors. ``position`` is each cell's row, and ``kept`` masks the rows."""
-    cells = kept[position]
-    values = series(adata, name)[cells].to_frame()
-    factors, rows = read_column(AnnData(obs=values), name, categorical=False).values, position[cells]
+def read_detection(sums: AnnData, min_pct: float) -> Detection | None:
+    if DETECTED in sums.layers:
+        cells = sums.obs["n_cells_summed" if "n_cells_summed" in sums.obs else "n_cells"].to_numpy()
+        return Detection(sums.layers[DETECTED], cells, min_pct)
+    if min_pct:
+        raise ValueError(
+            f"{option('min_pct')} needs the cells, and these rows are sums that do not say in how many a gene was seen. "
+            "Leave it out, or pass the cells. Sums with their numbers of cells and decoupler's layer 'psbulk_props', or "
+            "scanpy's 'count_nonzero', serve too."
+        )
+    return None
+
+
+def _rows(kept: Array, tally: Tally) -> Array:
+    """Give each cell's row among the pairs that are kept, or -1."""
+    return np.where(kept, np.cumsum(kept) - 1, -1)[tally.position]
+
+
+def _summed_sizes(adata: AnnData, name: str, rows: Array) -> Array:
+    """Add up the cells' size factors."""
+    values = series(adata, name)[rows >= 0].to_frame()
+    factors, rows = read_column(AnnData(obs=values), name, categorical=False).values, rows[rows >= 0]
     if (factors < 0).any():
         raise ValueError(f"obs[{name!r}] is negative for some cells, so it is no size. If it holds logs, undo that.")
-    if np.ptp(factors) and len(rows) > kept.sum() and np.array_equal(factors, factors[first_cells(rows)]):
+    if np.ptp(factors) and len(rows) > rows.max() + 1 and np.array_equal(factors, factors[first_cells(rows)]):
         raise ValueError(
             f"{option('size_factors')} are summed over cells, but obs[{name!r}] is the same in all cells of a sum. "
             "If it is the size of the whole sum, divide it by the number of cells first."
         )
-    return np.bincount(rows, factors, len(kept))[kept]
-
-
-def sample_codes(adata: AnnData, keys: Sequence[str]) -> tuple[Array, Sequence[str]]:
-    """Give each cell's sample, -1 if any of its labels is missing, and the samples' names."""
-    codes, labels = factorize(series(adata, keys[0]))
-    for key in keys[1:]:
-        more, names = factorize(series(adata, key))
-        joint = np.where((codes < 0) | (more < 0), np.nan, codes * len(names) + more)
-        codes, pairs = pd.factorize(joint, sort=True)
-        labels = tuple(f"{labels[int(pair) // len(names)]}_{names[int(pair) % len(names)]}" for pair in pairs)
-    return codes, labels
-
-
-def _check_constant(
-    columns: pd.DataFrame, where: str, samples: Array, labels: Sequence[str], keys: Sequence[str]
-) -> None:
-    first = first_cells(samples)
-    for _, column in columns.items():
-        if (varies := differs(column, first)).any():
-            mixed = listing(labels[code] for code in np.unique(samples[varies]))
-            raise ValueError(
-                f"{where} varies within the samples {mixed} of obs[{listing(keys)}]. "
-                f"Add it to {option('sample_key')}, which takes several columns, or leave it out of the model."
-            )
-
-
-def _sample_columns(obs: pd.DataFrame, samples: Array, cell_type_key: str | None) -> tuple[pd.DataFrame, list[str]]:
-    """Split ``obs`` into the columns that describe samples, and the names of the others."""
-    first, head = first_cells(samples), slice(1000)
-    varies = np.array(
-        [
-            name != cell_type_key and (differs(column.iloc[head], first[head]).any() or differs(column, first).any())
-            for name, column in obs.items()
-        ]
-    )
-    return obs.loc[:, ~varies], [str(name) for name in obs.columns[varies]]
+    return np.bincount(rows, factors)
