@@ -24,7 +24,8 @@ def warn_of_measured_interaction(sheet: AnnData, groupby: Sequence[str], name: s
         slope = advice_on_slope(tested[0], other) if len(tested) == 1 else ""
         as_labels = either(" If labels were meant, say so with `.astype('category')`.", "")
         warn(
-            f"{option('interaction')} takes labels, so each of the {len(other.levels)} values of {name!r} gets an effect "
+            f"{option('interaction')} takes labels, so each of the {len(other.levels)} values of {name!r} gets an "
+            "effect "
             f"of its own, and so does each pair of them. {slope}".strip()
             + as_labels
         )

@@ -198,6 +198,6 @@ def warn_of_unclear_mode(model: Model, response: Response, data: Input) -> None:
         where, effects = f" in {listing(groups.levels[code] for code in codes)}", "All the effects that involve those"
     warn(
         f"The {genes} have no clear bulk with one effect to normalise by{where}, as when most of them change or some "
-        f"samples have hardly any {'cells' if data.of_cell_types else 'reads'}. {effects} may be off by a common amount, which would make their p-values "
-        f"wrong. {remedy}, or trust only the largest effects."
+        f"samples have hardly any {'cells' if data.of_cell_types else 'reads'}. {effects} may be off by a common "
+        f"amount, which would make their p-values wrong. {remedy}, or trust only the largest effects."
     )

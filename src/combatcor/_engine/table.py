@@ -27,7 +27,7 @@ def result_table(
 ) -> pd.DataFrame:
     """Tabulate all the genes of the response's matrix. Those that were not tested are NaN, but for ``other_means``.
 
-    ``sides`` and ``detection`` are from ``sides.py``, and are used up. Without them, this is a single step's brief table.
+    ``sides`` and ``detection`` are from ``sides.py``, and are used up. A single step's brief table has neither.
     """
     names, comparisons = response.logs.names, model.hypothesis.comparisons
     statistics, order = dict(tests.columns), tests.order.ravel()

@@ -8,7 +8,13 @@ from .. import __version__
 from . import _input
 
 #: The arguments whose flag is not simply their name with dashes.
-_RENAMED = {"batch_key": "--batch", "subject_key": "--subject", "cell_type_key": "--cell-type", "sets": "--gene-sets"}
+_RENAMED = {
+    "batch_key": "--batch",
+    "subject_key": "--subject",
+    "cell_type_key": "--cell-type",
+    "sets": "--gene-sets",
+    "n_cells_key": "--n-cells",
+}
 
 #: Abbreviations of the flags of ``run`` that worked before a newer flag began with the same letters.
 _ABBREVIATIONS = {
@@ -34,6 +40,7 @@ _EXAMPLES = """examples:
   time course     combatcor run counts.tsv --samples sheet.csv --groupby hours --spline 3 --out de
   markers         combatcor run cells.h5ad --sample-key donor --groupby type --reference rest --min-lfc 1 --out de
   single cells    combatcor run cells.h5ad --sample-key sample --cell-type type --batch run --groupby status --out de
+  cell numbers    combatcor run cells.h5ad --sample-key sample --cell-type type --groupby status --abundance --out de
   proteomics      combatcor run proteins.tsv --samples sheet.csv --values intensity --groupby status --out de
 """
 
@@ -230,6 +237,14 @@ def _add_run_options(run: argparse.ArgumentParser) -> None:
     add("--sample-key", action="append", metavar="COL", help="the rows are cells: sum them by this column; or several")
     add("--cell-type", metavar="COL", help="test each cell type of this column")
     add("--min-cells", type=int, default=10, metavar="N", help="the fewest cells in a pseudobulk sample (default: 10)")
+    add("--min-pct", type=float, default=0, metavar="SHARE", help="test only genes seen in this share of cells, as 0.1")
+    add("--n-cells", dest="n_cells_key", metavar="COL", help="the rows are sums already, of so many cells")
+    add(
+        "--abundance",
+        action="store_true",
+        help="also test the numbers of cells; see abundance.tsv. Without --sample-key, the input is a table of them",
+    )
+    add("--abundance-only", action="store_true", help="test the numbers of cells, and no genes")
 
     _input.add_file_options(run)
 

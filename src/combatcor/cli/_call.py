@@ -26,6 +26,8 @@ def model_options(args: Namespace) -> dict[str, Any]:
     """Give those arguments of the ``Request`` that need no data, and refuse options that do not go together."""
     if args.cell_type and not args.sample_key:
         raise ValueError("--cell-type needs --sample-key, the column that says which sample a cell is from.")
+    if (args.min_pct or args.n_cells_key) and not args.sample_key:
+        raise ValueError("--min-pct and --n-cells are for cells and their sums, so they need --sample-key.")
     if args.sample_key and args.values not in ("auto", "counts"):
         raise ValueError(
             "--sample-key sums counts, so it does not go with --values. Name them with --layer or --use-raw."
@@ -41,15 +43,15 @@ def model_options(args: Namespace) -> dict[str, Any]:
     groupby, contrast = read_contrasts(args, [*(args.batch or ()), *(args.subject or ()), *formula_columns(covariates)])
     as_given = {field.name: getattr(args, field.name) for field in fields(Request) if hasattr(args, field.name)}
     return as_given | {
-        "groupby": _one_or_list(groupby),
-        "batch_key": _one_or_list(args.batch),
-        "subject_key": _one_or_list(args.subject),
+        "groupby": one_or_list(groupby),
+        "batch_key": one_or_list(args.batch),
+        "subject_key": one_or_list(args.subject),
         "covariates": covariates,
         "contrast": contrast,
     }
 
 
-def _one_or_list(items: list[Any] | None) -> Any:
+def one_or_list(items: list[Any] | None) -> Any:
     return None if not items else items[0] if len(items) == 1 else items
 
 
@@ -72,11 +74,16 @@ def analyse(adata: AnnData, args: Namespace, options: dict[str, Any]) -> tuple[A
         options["method"] = args.method or _default_method(adata, args, options)
         tl.de(adata, values=args.values, log_base=args.log_base, **options)
         return adata, "de"
-    cells = {"sample_key": _one_or_list(args.sample_key), "cell_type_key": args.cell_type, "min_cells": args.min_cells}
-    tl.pseudobulk_de(adata, **cells, **options)
-    sums = get.pseudobulk(adata, "pseudobulk_de")
+    cells = {"sample_key": one_or_list(args.sample_key), "cell_type_key": args.cell_type, "min_cells": args.min_cells}
+    tl.pseudobulk_de(adata, min_pct=args.min_pct, n_cells_key=args.n_cells_key, **cells, **options)
+    return samples_of(adata, "pseudobulk_de"), "pseudobulk_de"
+
+
+def samples_of(adata: AnnData, key: str) -> AnnData:
+    """Give the small AnnData that a result keeps, with the notes on reading the files."""
+    sums = get.pseudobulk(adata, key)
     sums.uns.update({name: entry for name, entry in adata.uns.items() if name.startswith("combatcor_")})
-    return sums, "pseudobulk_de"
+    return sums
 
 
 def _check_report_fits(adata: AnnData, groupby: str, mask: Any) -> None:

@@ -18,11 +18,21 @@ from .._messages import merged_by_cell_type, warn
 from .._store.lineage import derived_from
 from .._store.results import comparison_title
 from .._store.studies import adjusted_layer, read_studies
-from ._call import analyse, mark_factors, model_columns, model_options, preserved
+from ._abundance import KEY as ABUNDANCE_KEY
+from ._abundance import (
+    abundance_summary,
+    add_abundance,
+    check_abundance_options,
+    drop_abundance,
+    tests_abundance,
+    tests_genes,
+)
+from ._call import analyse, mark_factors, model_columns, model_options, preserved, samples_of
 from ._gene_sets import read_sets, set_summary, write_sets
 from ._input import read_files
 from ._look import look
 from ._outputs import (
+    ABUNDANCE,
     ADJUSTED,
     COUNTS,
     DATA,
@@ -47,13 +57,15 @@ def run(args: Namespace) -> None:
         return
     with kept_warnings(show_warning) as messages:
         adata, key = analyse_and_write(args, None, messages)
-        text = "\n".join(_summary(adata, key))
+        lines = [*(_summary(adata, key) if tests_genes(args) else ())]
+        text = "\n".join([*lines, *(abundance_summary(adata) if tests_abundance(args) else ())])
     print(f"{text}\nWrote {', '.join(output_names(args))} to {args.out}.")
 
 
 def _outputs(args: Namespace) -> dict[str, bool]:
     return {
-        RESULTS: True,
+        RESULTS: tests_genes(args),
+        ABUNDANCE: tests_abundance(args),
         SETS: args.gene_sets is not None,
         ADJUSTED: args.adjusted_table,
         COUNTS: args.adjusted_counts,
@@ -70,11 +82,23 @@ def output_names(args: Namespace) -> list[str]:
 def analyse_and_write(args: Namespace, adata: AnnData | None, messages: list[str]) -> tuple[AnnData, str]:
     """Analyse the files, or ``adata`` in their place, and write the output. The report lists ``messages``."""
     options, names = model_options(args), output_names(args)
+    check_abundance_options(args)
     check_free(args.out, names, force=args.force)
     sets = read_sets(args)
     adata = read_files(args, model_columns(args, options)) if adata is None else adata
-    adata, key = analyse(adata, args, options)
-    writers = dict(_writers(adata, key, args, options, messages))
+    if args.sample_key:
+        drop_abundance(adata)
+    if tests_abundance(args):  # first, as it takes a moment and may well be refused
+        add_abundance(adata, args, options)
+    if tests_genes(args):
+        adata, key = analyse(adata, args, options)
+        writers = dict(_writers(adata, key, args, options, messages))
+    else:
+        adata, key = samples_of(adata, ABUNDANCE_KEY), ABUNDANCE_KEY
+        adata.uns[key]["warnings"] = list(messages)
+        writers = dict.fromkeys([REPORT, WORKBOOK], partial(_write_file, adata, key))
+        writers[DATA] = partial(write_data, adata)
+    writers[ABUNDANCE] = lambda path: write_table(adata.uns[ABUNDANCE_KEY]["table"], path)
     writers[SETS] = partial(write_sets, adata, key, sets, args)
     write_all(args.out, {name: writers[name] for name in names}, force=args.force)
     for name in _outputs(args):
@@ -86,7 +110,9 @@ def analyse_and_write(args: Namespace, adata: AnnData | None, messages: list[str
 def _writers(adata: AnnData, key: str, args: Namespace, options: dict[str, Any], messages: list[str]) -> Writers:
     """Give each file's step. All the work that follows the test is inside one, so that it fails only that file."""
     entry = adata.uns[key]
-    entry |= {"warnings": list(messages), "call": args.command_line}
+    of_abundance = adata.uns[ABUNDANCE_KEY]["warnings"] if tests_abundance(args) else ()
+    told_there = [message for message in of_abundance if message not in entry["warnings"]]
+    entry |= {"warnings": [message for message in messages if message not in told_there], "call": args.command_line}
 
     def counts(path: Path) -> None:
         if entry["params"]["values"] != "counts":
@@ -105,7 +131,7 @@ def _writers(adata: AnnData, key: str, args: Namespace, options: dict[str, Any],
         ADJUSTED: partial(write_matrix, adata, adjusted_layer(key)),
         COUNTS: counts,
         REPORT: partial(_write_report, adata, key),
-        WORKBOOK: partial(_write_workbook, adata, key),
+        WORKBOOK: partial(_write_file, adata, key),
         DATA: data,
     }
 
@@ -126,7 +152,7 @@ def _write_report(adata: AnnData, key: str, path: Path) -> None:
     report.write(adata, path, key=key)
 
 
-def _write_workbook(adata: AnnData, key: str, path: Path) -> None:
+def _write_file(adata: AnnData, key: str, path: Path) -> None:
     from .. import report
 
     report.write(adata, path, key=key)

@@ -7,6 +7,7 @@ from functools import partial
 from pathlib import Path
 
 from .._engine.pseudobulk.aggregation import aggregate
+from .._engine.pseudobulk.existing_sums import layer_of_sums
 from .._engine.survey import survey
 from .._matrix.access import source_of
 from .._messages import option
@@ -23,6 +24,9 @@ _OF_A_TEST = [
     "interaction",
     "spline",
     "min_lfc",
+    "min_pct",
+    "abundance",
+    "abundance_only",
     "covariates",
     "hidden",
     "controls",
@@ -56,6 +60,7 @@ def look(args: Namespace, messages: list[str]) -> str:
     mask = chosen_samples(adata, args)
     if args.sample_key:
         source = {"layer": args.layer, "use_raw": args.use_raw, "min_cells": args.min_cells, "mask_obs": mask}
+        source |= {"layer": layer_of_sums(adata, args.layer, args.use_raw), "n_cells_key": args.n_cells_key}
         looked = survey(aggregate(adata, args.sample_key, args.cell_type, **source), None, "counts")
     else:
         values = "log" if args.log_base is not None and args.values == "auto" else args.values

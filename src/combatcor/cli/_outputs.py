@@ -23,7 +23,7 @@ from ._signals import tidied_by, uninterrupted
 
 RESULTS, DATA, REPORT = "results.tsv", "adjusted.h5ad", "report.html"
 ADJUSTED, COUNTS, WORKBOOK = "adjusted.tsv", "adjusted_counts.tsv", "results.xlsx"
-SETS, LOOK, LOOK_TABLE = "gene_sets.tsv", "samples.html", "samples.tsv"
+SETS, ABUNDANCE, LOOK, LOOK_TABLE = "gene_sets.tsv", "abundance.tsv", "samples.html", "samples.tsv"
 #: As Python objects, the cells of a table take five times its memory. So it is written in pieces.
 _ROWS_AT_ONCE = 5_000
 _NEEDS_QUOTES = re.compile('[\t\n\r"]')

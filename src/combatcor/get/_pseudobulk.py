@@ -7,7 +7,7 @@ from .._store.choice import abundance_beside, resolve_key
 from .._store.gene_sets import KIND as SETS
 from .._store.lineage import derived_from
 from .._store.slots import read_entry
-from .._store.studies import holder_of
+from .._store.studies import holder_of, is_abundance
 
 
 @watched("Reading the result")
@@ -47,7 +47,9 @@ def pseudobulk(adata: AnnData, key: str | None = None) -> AnnData:
     if "pseudobulk" not in entry:
         raise ValueError(f"uns[{key!r}] keeps no pseudobulk samples. Run `tl.pseudobulk_de` on the cells.")
     sums = holder_of(adata, key, entry)
-    sums.uns[key] = {name: value for name, value in entry.items() if name != "pseudobulk"}
+    sums.uns[key] = {
+        name: value for name, value in entry.items() if name != "pseudobulk" or is_abundance(entry["params"])
+    }
     sums.uns.update({name: read_entry(adata, name, SETS) for name in derived_from(adata, key, SETS)})
     if (beside := abundance_beside(adata, key)) is not None:
         sums.uns.setdefault(beside, read_entry(adata, beside, "test"))

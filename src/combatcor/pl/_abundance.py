@@ -1,5 +1,6 @@
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -23,6 +24,8 @@ if TYPE_CHECKING:
 
 #: The part of its row that a cell type's marks take.
 _BAND = 0.8
+#: For the comparisons, the dark ones first.
+_PALETTE = [SECOND_COLORS[i] for i in (0, 2, 3, 4, 6, 5, 1, 7)]
 
 
 def abundance(
@@ -75,9 +78,9 @@ def abundance(
     key, fdr = abundance_key(adata, key), check_fdr(fdr)
     entry, view = read_entry(adata, key, "test"), View(read_studies(adata, key)[0])
     chosen, params = several_comparisons(entry, group=group, reference=reference, within=within), entry["params"]
-    if len(chosen) > len(SECOND_COLORS):
+    if len(chosen) > len(_PALETTE):
         raise ValueError(
-            f"{len(chosen)} comparisons are too many for this plot. Choose up to {len(SECOND_COLORS)}, with `group`, "
+            f"{len(chosen)} comparisons are too many for this plot. Choose up to {len(_PALETTE)}, with `group`, "
             "`reference` or `within`; or see them all with `pl.dotplot`."
         )
     names = _types([table for _, table in chosen], cell_types, int(np.ceil(check_number("n_top", n_top))))
@@ -174,7 +177,7 @@ def _draw_shares(ax: Axes, view: View, shares: Array, levels: Sequence[int]) -> 
 
 
 def _draw_effects(ax: Axes, tables: Sequence[pd.DataFrame], titles: Sequence[str], fdr: float, params: Any) -> None:
-    palette = SECOND_COLORS if len(tables) > 1 else ["black"]
+    palette = _PALETTE if len(tables) > 1 else ["black"]
     offsets, is_joint = _offsets(len(tables)), bool(params["joint"])
     parts = [table.set_axis(table.index + offsets[i]).assign(color=palette[i]) for i, table in enumerate(tables)]
     rows = pd.concat(parts).dropna(subset="pvals")
@@ -190,8 +193,8 @@ def _draw_effects(ax: Axes, tables: Sequence[pd.DataFrame], titles: Sequence[str
     ax.axvline(0, color="black", linewidth=0.6, zorder=1)
     for edge in (-threshold_of(params), threshold_of(params)) if threshold_of(params) else ():
         ax.axvline(edge, zorder=1, **GUIDE)
-    for title, color in zip(fitted(titles, 36), palette, strict=False):
-        ax.plot([], [], marker="o", markersize=4, color=color, label=text(title))
+    for title, color in zip(fitted(titles, 70), palette, strict=False):
+        ax.plot([], [], marker="o", markersize=4, color=color, label=text(textwrap.fill(title, 34)))
     unit = "−log10 FDR" if is_joint else f"{effect_name(params)}, against the other types"
     ax.set_xlabel(f"{unit}; filled at {100 * fdr:g}% FDR")
     _legend_above(ax)

@@ -62,7 +62,7 @@ def compare(
     key
         The test's ``key_added``. By default :ref:`the usual result <which-result>`.
     sets
-        Show the sets that :func:`combatcor.tl.gene_sets` tested, in place of genes: True, or the names of those to label.
+        In place of genes, the sets that :func:`combatcor.tl.gene_sets` tested: True, or the names of those to label.
     fdr
         The false discovery rate at which genes are coloured.
     genes
@@ -94,7 +94,7 @@ def compare(
     if both.empty:
         raise ValueError(f"No {what} was tested in both comparisons. Choose others.")
     both = both.iloc[np.argsort(both[["rank", "rank_y"]].min(axis=1).to_numpy(), kind="stable")]
-    if of_sets and sets is not True:
+    if of_sets and not isinstance(sets, bool):
         labelled = np.array([find_set(name, both["names"].tolist()) for name in as_names(sets)], dtype=np.intp)
     else:
         labelled = genes_to_label(adata, both, genes, int(check_number("n_labels", n_labels, allow_zero=True)))
@@ -103,7 +103,12 @@ def compare(
 
     (ax,) = panels(ax, 1, (5.2, 5.4))
     size = text_size(ax, "small")
-    dots: dict[str, Any] = {"marker": ".", "linestyle": "", "markersize": size / 2, "markeredgewidth": 0}
+    dots: dict[str, Any] = {
+        "marker": ".",
+        "linestyle": "",
+        "markersize": size / 2 if len(both) > 500 else size,
+        "markeredgewidth": 0,
+    }
     ax.plot(*points[~in_x & ~in_y].T, color="0.78", rasterized=True, **dots)
     kinds = [(in_x & ~in_y, COLORS[4], "x only"), (in_y & ~in_x, COLORS[5], "y only"), (in_x & in_y, "#332288", "both")]
     for rows, color, name in kinds:
@@ -129,7 +134,12 @@ def compare(
         names = [shorten(str(name), 18 if what == "gene" else 30) for name in both["symbol"].iloc[labelled]]
         PointLabels(ax, names, points[labelled], points, 0.85 * size)
     place: dict[str, Any] = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": 3, "borderaxespad": 0}
-    style: dict[str, Any] = {"frameon": False, "markerscale": 3, "columnspacing": 0.8, "handletextpad": 0.1}
+    style: dict[str, Any] = {
+        "frameon": False,
+        "markerscale": 3 if len(both) > 500 else 1.5,
+        "columnspacing": 0.8,
+        "handletextpad": 0.1,
+    }
     title = f"Of {len(both):,} {what}s, at {100 * fdr:g}% FDR"
     ax.legend(title=title, title_fontsize=size, fontsize=size, **place, **style)
     return finish(ax, show)

@@ -29,6 +29,11 @@ def rounded(values: Any, digits: int = 3) -> list[Any]:
     return (values if finite.all() else np.where(finite, values.astype(object), np.array(None))).tolist()
 
 
+def call_of(effects: Any, adjusted: Any) -> Array:
+    """Say "up", "down" or, in a joint test, "differs" of what passes the FDR; and nothing of the rest."""
+    return np.where(adjusted < FDR, np.select([effects > 0, effects < 0], ["up", "down"], "differs"), "")
+
+
 def _height(p: pd.Series) -> Array:
     return -np.log10(np.maximum(p.to_numpy(), 1e-300)) + 0.0
 

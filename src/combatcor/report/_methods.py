@@ -15,8 +15,8 @@ from .._store.adjusted_counts import KIND as ADJUSTED_COUNTS
 from .._store.choice import resolve_key
 from .._store.results import comparisons_of
 from .._store.slots import keys_of, read_entry
-from .._store.studies import StudyRecord, has_studies, read_studies
-from ..pl._units import threshold_claim
+from .._store.studies import StudyRecord, has_studies, is_abundance, read_studies
+from ..pl._units import feature_name, threshold_claim
 from ._account import left_out, log_unit
 from ._gene_sets import set_sentences
 from ._words import capital, counted, joined
@@ -37,7 +37,8 @@ def methods(adata: AnnData, key: str | None = None) -> str:
     Parameters
     ----------
     adata
-        An AnnData with a result of :func:`combatcor.tl.de` or :func:`combatcor.tl.pseudobulk_de`.
+        An AnnData with a result of :func:`combatcor.tl.de`, :func:`combatcor.tl.pseudobulk_de` or
+        :func:`combatcor.tl.abundance`.
     key
         The result's ``key_added``. By default :ref:`the usual result <which-result>`.
 
@@ -50,7 +51,7 @@ def methods(adata: AnnData, key: str | None = None) -> str:
     >>> "calibrated generalised least squares" in paragraph
     True
     """
-    check_adata(adata)
+    check_adata(adata, needs_genes=False)
     key = report_key(adata, key)
     return paragraph(adata, key, read_entry(adata, key, "test"), [study.record for study in read_studies(adata, key)])
 
@@ -65,18 +66,18 @@ def paragraph(adata: AnnData, key: str, entry: Mapping[str, Any], records: Seque
     within = "comparison and cell type" if params.get("cell_type_key") else "comparison"
     sentences = [
         *left_out(entry),
-        *_values(entry, records),
+        *(_numbers_of_cells if is_abundance(params) else _values)(entry, records),
         _question(entry, records),
         *_group_sizes(params, records),
-        *_tests(records),
+        *(_test_of_abundance if is_abundance(params) else _tests)(records),
         *_effects(entry),
-        *_fallbacks(records),
+        *_fallbacks(records, feature_name(params)),
         *_model(params, records),
         *_hidden(params, records),
         f"P-values were adjusted for the false discovery rate within each {within} (Benjamini and Hochberg 1995).",
         *set_sentences(adata, key),
     ]
-    if params["values"] == "counts" and keys_of(adata, ADJUSTED_COUNTS):
+    if params["values"] == "counts" and not is_abundance(params) and keys_of(adata, ADJUSTED_COUNTS):
         sentences.append("Batch-adjusted counts were also made, with ComBat-seq (Zhang et al. 2020), but not tested.")
     return " ".join([*sentences, f"The analysis used combatcor {entry['version']}."])
 
@@ -89,6 +90,7 @@ def _values(entry: Mapping[str, Any], records: Sequence[StudyRecord]) -> Iterato
             unit = f"sample and {compared}"
         dropped = f", and sums of fewer than {params['min_cells']} cells were left out" * int(params["min_cells"] > 1)
         yield f"Counts were summed per {unit}{dropped}."
+        yield from _averaged(params, unit)
         if compared and len(entry["skipped"]):
             yield f"That left no sums of {joined(entry['skipped']['cell_type'].astype(str))}."
         if params["cell_type_key"]:
@@ -99,11 +101,44 @@ def _values(entry: Mapping[str, Any], records: Sequence[StudyRecord]) -> Iterato
             f"Genes with low counts were dropped (minimum count {params['min_count']:g}; Chen et al. 2016), which left "
             f"{counted((len(record.genes) for record in records), 'gene')}."
         )
+        if share := params.get("min_pct"):
+            yield (
+                f"A gene also had to be detected in {100 * share:g}% of the pooled cells of some samples, as many as "
+                "the smallest group had, whatever their labels."
+            )
         yield from _counts(params, records)
     else:
         yield log_unit(params) if params["values"] == "log" else _VALUES[params["values"]]
         if centred := [record for record in records if record.params.get("centred")]:
             yield _in_some(centred, records, f"the samples were then shifted so that {_unchanged(records)}")
+
+
+def _averaged(params: Mapping[str, Any], unit: str) -> Iterator[str]:
+    if names := list(params.get("averaged", ())):
+        yield f"The cells' values of {joined(names)} were averaged per {unit}."
+
+
+def _numbers_of_cells(entry: Mapping[str, Any], records: Sequence[StudyRecord]) -> Iterator[str]:
+    (record,) = records
+    cells = counted(int(record.quality["library_size"].sum()), "cell")
+    yield f"Differential abundance was tested on the numbers of {cells} in {counted(len(record.genes), 'cell type')}."
+    if "left_out" in entry and (count := int(entry["left_out"].query("reason != 'masked'")["n_cells"].sum())):
+        yield f"For lack of a label, {counted(count, 'further cell')} could not be counted."
+    yield from _averaged(entry["params"], "sample")
+    yield (
+        "The numbers were fitted by a Poisson-lognormal model, with half a count added to each group (Firth 1993). "
+        "Effects are relative to the bulk of the cell types, which was taken to be unchanged, and their errors include "
+        "the uncertainty of that bulk. P-values and intervals came from an approximate likelihood ratio."
+    )
+
+
+def _test_of_abundance(records: Sequence[StudyRecord]) -> Iterator[str]:
+    yield (
+        f"Cell types were tested by {METHODS[records[0].params['method']].title}, a combatcor method that is not "
+        "peer-reviewed."
+        + " Variances were moderated across cell types (Smyth 2004)."
+        * bool(records[0].params["moderate"])
+    )
 
 
 def _unchanged(records: Sequence[StudyRecord]) -> str:
@@ -150,7 +185,7 @@ def _question(entry: Mapping[str, Any], records: Sequence[StudyRecord]) -> str:
     samples, name = counted((len(record.samples) for record in records), row), params["groupby"]
     where = f"In {samples}{' per cell type' * bool(params.get('cell_type_key'))}"
     comparisons = [comparison for record in records for comparison in record.hypothesis.comparisons]
-    other = params["interaction"]
+    other, measure = params["interaction"], "abundance" if is_abundance(params) else "expression"
     if name is None:
         tested = f"contrasts of the model's coefficients were tested{' jointly' * bool(params['joint'])}"
         return f"{where}, {tested}: {'; '.join(_in_words(records[0].design, row) for row in comparisons[0].contrast)}."
@@ -166,22 +201,22 @@ def _question(entry: Mapping[str, Any], records: Sequence[StudyRecord]) -> str:
         subject = f"a difference among the levels {joined(levels)} of {name}" if some_only else f"any effect of {name}"
         if params.get("spline"):
             subject = f"any change along {name} ({_spline(params, records)})"
-        asked = f"genes were screened for {subject}"
+        asked = f"{feature_name(params)}s were screened for {subject}"
         if other:
             asked += f" within each level of {other}, and for the interaction of {name} and {other}"
         asked += ", by F-tests" if other else ", by an F-test"
     else:
         if not levels:
-            asked = f"expression was tested for an association with {name}"
+            asked = f"{measure} was tested for an association with {name}"
         elif params.get("against_rest"):
             chosen = dict.fromkeys(comparison.group for comparison in comparisons)
             tested = "each level" if len(chosen) == len(levels) else joined(chosen)
-            asked = f"expression was compared by {name}: {tested} against the mean of the other levels' means"
+            asked = f"{measure} was compared by {name}: {tested} against the mean of the other levels' means"
         elif params["pairwise"] and len(levels) > 2:
             asked = f"all pairs of {f'the levels {joined(levels)}' if some_only else 'levels'} of {name} were compared"
         else:
             groups = joined(dict.fromkeys(comparison.group for comparison in comparisons))
-            asked = f"expression was compared by {name}: {groups} against {comparisons[0].reference}"
+            asked = f"{measure} was compared by {name}: {groups} against {comparisons[0].reference}"
         if other:
             asked += f", within each level of {other}; the differences between those effects were tested too"
     if held_at := dict.fromkeys(value for record in records for value in record.hypothesis.held_at):
@@ -217,10 +252,11 @@ def _spline(params: Mapping[str, Any], records: Sequence[StudyRecord]) -> str:
 
 
 def _effects(entry: Mapping[str, Any]) -> Iterator[str]:
+    genes = f"{feature_name(entry['params'])}s"
     if claim := threshold_claim(entry["params"]):
-        yield f"The test asked whether genes differ {claim}, in either direction (McCarthy and Smyth 2009)."
+        yield f"The test asked whether {genes} differ {claim}, in either direction (McCarthy and Smyth 2009)."
     if "logfoldchanges_shrunk" in entry["table"] and not entry["params"]["joint"]:
-        yield "Shrunken effects are posterior means under a mixture of normals fitted to all genes (Stephens 2017)."
+        yield f"Shrunken effects are posterior means under a mixture of normals fitted to all {genes} (Stephens 2017)."
 
 
 def _levels_of(record: StudyRecord, name: str) -> Sequence[str]:
@@ -252,7 +288,7 @@ def _in_some(some: Sequence[StudyRecord], records: Sequence[StudyRecord], text: 
     return f"In {joined(record.cell_type for record in some)}, {text}."
 
 
-def _fallbacks(records: Sequence[StudyRecord]) -> Iterator[str]:
+def _fallbacks(records: Sequence[StudyRecord], feature: str) -> Iterator[str]:
     """Say where the data made the analysis depart from its usual course."""
     if some := [record for record in records if record.params.get("mean_only")]:
         text = "only the means were adjusted by ComBat (mean-only), as a batch had too few samples to give a variance"
@@ -262,7 +298,7 @@ def _fallbacks(records: Sequence[StudyRecord]) -> Iterator[str]:
         text = f"for {genes} with no counts in a whole batch and many elsewhere, those zeros were taken as missing"
         yield _in_some(some, records, text)
     if some := [record for record in records if record.params["n_untested"]]:
-        genes = counted((int(record.params["n_untested"]) for record in some), "gene")
+        genes = counted((int(record.params["n_untested"]) for record in some), feature)
         yield _in_some(some, records, f"{genes} had no p-value in one or more comparisons")
 
 

@@ -18,6 +18,7 @@ from .._store.studies import read_studies
 from ..pl._style import COLORS, SECOND_COLORS
 from ..pl._units import effect_name, threshold_claim, threshold_of, value_name
 from ..pl._view import View
+from ._abundance import Abundance, describe_abundance, open_abundance
 from ._comparisons import FDR, by_cell_type, describe_comparisons
 from ._gene_sets import describe_sets, set_tests
 from ._methods import paragraph
@@ -31,6 +32,9 @@ _SCRIPTS = ("draw.js", "figures.js", "table.js", "download.js", "print.js", "mai
 
 
 def render(adata: AnnData, key: str) -> str:
+    abundance = open_abundance(adata, key)
+    if abundance is not None and abundance.view.stored.key == key:
+        return _abundance_alone(abundance)
     views = {stored.record.cell_type: View(stored) for stored in read_studies(adata, key)}
     entry, records = read_entry(adata, key, "test"), [view.stored.record for view in views.values()]
     assessment = assess(adata, key, entry, records)
@@ -44,10 +48,14 @@ def render(adata: AnnData, key: str) -> str:
     }
     methods = paragraph(adata, key, entry, records)
     about_sigma = any("zeta" in study["diagnosis"] for study in data["studies"] if isinstance(study["diagnosis"], dict))
+    of_abundance = None
+    if abundance is not None:
+        of_abundance, data["abundance"] = describe_abundance(abundance)
     return fill(
         "report.html.jinja",
-        _SCRIPTS,
+        [*_SCRIPTS, *["abundance.js"] * (abundance is not None)],
         data,
+        abundance=of_abundance,
         entry=entry,
         key=key,
         masked=[str(name) for name in entry["masked_samples"]],
@@ -75,14 +83,30 @@ def render(adata: AnnData, key: str) -> str:
     )
 
 
+def _abundance_alone(abundance: Abundance) -> str:
+    (words, data), params = describe_abundance(abundance), abundance.entry["params"]
+    return fill(
+        "abundance.html.jinja",
+        ("draw.js", "abundance.js"),
+        {"abundance": data, "colors": [COLORS, SECOND_COLORS]},
+        abundance=words,
+        title="Differential abundance" + f" by {params['groupby']}" * bool(params["groupby"]),
+        facts=[counted(len(abundance.view.stored.record.genes), "cell type"), *_facts(params, [abundance.view])],
+        fdr=f"{FDR:.0%}",
+        references=cited(abundance.methods),
+    )
+
+
 def fill(template: str, scripts: Sequence[str], data: Mapping[str, Any], **words: Any) -> str:
     """Make one file of a template, the style, the scripts and their ``data``. It may load nothing else."""
-    from jinja2 import Environment, StrictUndefined
+    from jinja2 import Environment, FunctionLoader, StrictUndefined
 
     style, script = _asset("style.css"), '"use strict";\n' + "\n".join(map(_asset, scripts))
-    environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)
+    environment = Environment(
+        loader=FunctionLoader(_asset), autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
     environment.filters["thousands"] = "{:,}".format
-    return environment.from_string(_asset(template)).render(
+    return environment.get_template(template).render(
         style=style,
         script=script,
         policy=f"default-src 'none'; style-src {_hash(style)}; script-src {_hash(script)}; img-src blob:; "

@@ -173,7 +173,7 @@ def _format(name: str, column: pd.Series, wrap: bool) -> Mapping[str, Any]:
     """Choose how a column is shown. The cells keep all their digits."""
     if column.dtype.kind not in "fiu":
         return {"text_wrap": True} if wrap else {"num_format": "@"}  # so that an edited name stays text too
-    if name in ("pvals", "pvals_adj"):
+    if name in ("pvals", "pvals_adj", "pvals_adj_global"):
         return {"num_format": _PROBABILITY}
     sizes = np.abs(column.to_numpy(dtype=np.float64, na_value=np.nan))
     sizes = sizes[np.isfinite(sizes) & (sizes > 0)]

@@ -32,6 +32,8 @@ _CHECKS = {
     "missing": "Uneven missing values",
     "depth": "Uneven depth",
     "size_factors": "Normalisation",
+    "bulk": "No clear bulk",
+    "cells": "Uneven numbers of cells",
     "spike_ins": "Spike-ins",
     "hidden_factor": "A possible unrecorded batch",
 }
@@ -43,6 +45,9 @@ class Level(IntEnum):
     GOOD = 0
     CHECK = 1
     STOP = 2
+
+
+LEVEL_NAMES = {Level.GOOD: "Note", Level.CHECK: "Check", Level.STOP: "Do not rely on this"}
 
 
 @dataclass(frozen=True)
@@ -110,10 +115,10 @@ def _raw_notes(
             title = _CHECKS.get(row.check, "Finding")
             level = Level.GOOD if row.level == "note" else Level.STOP if row.urgent else Level.CHECK
             yield level, title, row.advice, record.cell_type
-        diagnosis = diagnoses[record.cell_type]
+        diagnosis = diagnoses.get(record.cell_type)  # numbers of cells have none
         if isinstance(diagnosis, str):
             yield Level.CHECK, "Not checked", diagnosis, record.cell_type
-        elif not diagnosis["trusted"]:
+        elif diagnosis is not None and not diagnosis["trusted"]:
             yield Level.STOP, "Choice of method", str(diagnosis["reason"]), record.cell_type
 
     def kind(message: str) -> tuple[Level, str]:

@@ -19,17 +19,18 @@ from ..pl._results import symbols_of, tell_apart
 from ..pl._style import without_shared_start
 from ..pl._units import effect_name, threshold_claim, value_name
 from ..pl._view import View
+from ._abundance import open_abundance
+from ._abundance_tabs import TABS, abundance_passages, add_abundance_tabs, write_abundance_alone
 from ._account import comparisons_in, sides
-from ._comparisons import FDR
+from ._comparisons import FDR, call_of
 from ._gene_sets import set_tests
 from ._methods import paragraph
 from ._references import cited
 from ._sheets import LONGEST_NAME, new_book
-from ._trust import Assessment, Level, assess, can_be_examined
+from ._trust import LEVEL_NAMES, Assessment, Level, assess, can_be_examined
 from ._words import counted
 
 _FIRST = ("symbol", "names", "call", "logfoldchanges", "ci_low", "ci_high", "pvals", "pvals_adj")
-_LEVEL_NAMES = {Level.GOOD: "Note", Level.CHECK: "Check", Level.STOP: "Do not rely on this"}
 _MEANINGS = {
     "symbol": "The gene's symbol.",
     "names": "The gene's name in the data.",
@@ -48,6 +49,9 @@ _MEANINGS = {
     "mean_reference": "The reference's mean {adjusted}.",
     "n_group": "The number of samples in the group.",
     "n_reference": "The number of samples in the reference.",
+    "pvals_adj_global": "The p-value, adjusted for the FDR over all the comparisons and cell types at once.",
+    "pct_group": "The share of the group's cells that have a count of the gene.",
+    "pct_reference": "The share of the reference's cells that have a count of the gene.",
     "converged": "Whether the gene's fit converged.",
     "cell_type": "The cell type that was tested.",
     "group": "The level or the variable that was tested, or the contrast's name.",
@@ -74,18 +78,24 @@ _VERDICT_COLORS = {Level.GOOD: "#1B7F4B", Level.CHECK: "#9A6200", Level.STOP: "#
 
 
 def write_workbook(adata: AnnData, key: str, path: Path) -> None:
+    abundance = open_abundance(adata, key)
+    if abundance is not None and abundance.view.stored.key == key:
+        write_abundance_alone(abundance, path)
+        return
     entry = read_entry(adata, key, "test")
     table, params = entry["table"], entry["params"]
     views = [View(stored) for stored in read_studies(adata, key)] if has_studies(entry) else []
     assessment = assess(adata, key, entry, [view.stored.record for view in views]) if views else None
     comparisons, summaries, shown = comparisons_of(table), [], dict[str, None]()
     with new_book(path, len(comparisons)) as book:
-        for name in ("Overview", "Checks", "Gene sets", "Samples", "Methods"):
+        for name in ("Overview", "Checks", "Gene sets", "Samples", "Methods", *TABS * (abundance is not None)):
             book.claim(name)
         overview = book.add_tab("Overview")
         if assessment is not None:
             checks = pd.DataFrame(_checks(assessment, views), columns=["Level", "About", "Cell types", "Note"])
             book.add_table("Checks", _without_empty(checks), wrap=True)
+        if abundance is not None:
+            add_abundance_tabs(book, abundance)
         tabs = [book.claim(name) for name in _tab_names([labels for labels, _ in comparisons], params)]
         for tab, (labels, rows) in progress.counted(list(zip(tabs, comparisons, strict=True)), "Writing the workbook"):
             genes = _genes(adata, table.iloc[rows])
@@ -103,8 +113,10 @@ def write_workbook(adata: AnnData, key: str, path: Path) -> None:
         passages = [*_account(adata, entry, views), *_meanings(list(shown), params)]
         if tests:
             passages += [(f"Gene sets: {name}", text.format(fdr=f"{FDR:.0%}")) for name, text in _SET_MEANINGS.items()]
-        book.add_passages("Methods", passages)
+        book.add_passages("Methods", [*passages, *(abundance_passages(abundance) if abundance else ())])
         lines = list(_headlines(params, assessment, book.omissions))
+        if abundance is not None:
+            lines.append((f"The tab {TABS[0]} says which cell types differ in number.", {}))
         overview.set_row(0, 24)
         for row, (text, style) in enumerate(lines):
             book.write_text(overview, row, 0, text, book.style(**style))
@@ -139,9 +151,7 @@ def _without_empty(table: pd.DataFrame) -> pd.DataFrame:
 
 def _genes(adata: AnnData, rows: pd.DataFrame) -> pd.DataFrame:
     """Give a comparison's tab: what is read most comes first, and the columns that name the comparison last."""
-    effect = rows["logfoldchanges"]
-    direction = np.select([effect > 0, effect < 0], ["up", "down"], "differs")
-    rows = rows.assign(call=np.where(rows["pvals_adj"] < FDR, direction, ""))
+    rows = rows.assign(call=call_of(rows["logfoldchanges"], rows["pvals_adj"]))
     if "symbol" not in rows and ((symbols := symbols_of(adata, pd.Index(rows["names"]))) != rows["names"]).any():
         rows = rows.assign(symbol=symbols)
     others = [name for name in rows if name not in (*_FIRST, *LABELS)]
@@ -193,7 +203,7 @@ def _headlines(
 
 def _checks(assessment: Assessment, views: Sequence[View]) -> Iterator[tuple[str, str, str, str]]:
     for note in assessment.notes:
-        yield _LEVEL_NAMES[note.level], note.title, ", ".join(note.cell_types), note.text
+        yield LEVEL_NAMES[note.level], note.title, ", ".join(note.cell_types), note.text
     for cell_type, reason in assessment.skipped:
         yield "Note", "Not tested", cell_type, reason
     for text in assessment.read:

@@ -29,8 +29,9 @@ def write(adata: AnnData, path: str | PathLike[str], *, key: str | None = None, 
     Parameters
     ----------
     adata
-        An AnnData with a result of :func:`combatcor.tl.de` or :func:`combatcor.tl.pseudobulk_de`. A workbook can
-        also be made of a single step's result.
+        An AnnData with a result of :func:`combatcor.tl.de`, :func:`combatcor.tl.pseudobulk_de` or
+        :func:`combatcor.tl.abundance`. A workbook can also be made of a single step's result. The files of a test of
+        cells' genes also show the latest test of abundance that has its ``groupby`` and ``sample_key``.
     path
         The file to write: a workbook if its name ends in ``.xlsx``, and else the report.
     key
@@ -47,7 +48,7 @@ def write(adata: AnnData, path: str | PathLike[str], *, key: str | None = None, 
     >>> cc.report.write(adata, "report.html")
     >>> cc.report.write(adata, "results.xlsx")
     """
-    check_adata(adata)
+    check_adata(adata, needs_genes=False)
     target = Path(path).expanduser()
     if target.is_dir() or not target.parent.is_dir():
         raise ValueError(f"{target} must name a file in a folder that exists, such as 'report.html'.")

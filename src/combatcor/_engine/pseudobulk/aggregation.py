@@ -175,9 +175,9 @@ def read_detection(sums: AnnData, min_pct: float) -> Detection | None:
         return Detection(sums.layers[DETECTED], cells, min_pct)
     if min_pct:
         raise ValueError(
-            f"{option('min_pct')} needs the cells, and these rows are sums that do not say in how many a gene was seen. "
-            "Leave it out, or pass the cells. Sums with their numbers of cells and decoupler's layer 'psbulk_props', or "
-            "scanpy's 'count_nonzero', serve too."
+            f"{option('min_pct')} needs the cells, and these rows are sums that do not say in how many a gene was "
+            "seen. Leave it out, or pass the cells. Sums with their numbers of cells and decoupler's layer "
+            "'psbulk_props', or scanpy's 'count_nonzero', serve too."
         )
     return None
 

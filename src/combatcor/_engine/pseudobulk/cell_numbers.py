@@ -89,9 +89,9 @@ def _warn_of_uncounted(tally: Tally, n_absent: int) -> None:
     pairs = tally.pairs[tally.pairs["reason"] != "masked"]
     for reason, part in pairs.query("reason != '' and n_cells > 0").groupby("reason"):
         warn(
-            f"{part['n_cells'].sum():,} of {pairs['n_cells'].sum():,} cells have {reason}, and were not counted. If the "
-            "gaps fall more on one type in one group, that type seems to change. Fill in the labels, or leave those "
-            f"cells out with {option('mask_obs')}."
+            f"{part['n_cells'].sum():,} of {pairs['n_cells'].sum():,} cells have {reason}, and were not counted. If "
+            "the gaps fall more on one type in one group, that type seems to change. Fill in the labels, or leave "
+            f"those cells out with {option('mask_obs')}."
         )
     if tally.cells is not None and n_absent > 0:
         warn(
@@ -126,9 +126,9 @@ def read_cell_table(adata: AnnData, request: Request, layer: str | None, mask_ob
 def _check_types(names: Sequence[str] | pd.Index) -> None:
     if len(names) < _FEWEST_TYPES:
         raise ValueError(
-            f"A change in number is told against the other cell types, so it takes {_FEWEST_TYPES} with cells, and there "
-            f"{'is' if len(names) == 1 else 'are'} {len(names)}{f' ({listing(names)})' * bool(len(names))}. Of two, one "
-            "rises just as the other falls. Keep the other cells in the data, or use finer labels."
+            f"A change in number is told against the other cell types, so it takes {_FEWEST_TYPES} with cells, and "
+            f"there {'is' if len(names) == 1 else 'are'} {len(names)}{f' ({listing(names)})' * bool(len(names))}. Of "
+            "two, one rises just as the other falls. Keep the other cells in the data, or use finer labels."
         )
 
 
@@ -138,8 +138,8 @@ def _check_numbers(numbers: Array, samples: pd.Index, types: pd.Index, layer: st
     if (bad := ~(np.isfinite(numbers) & (numbers >= 0))).any():
         row, column = np.argwhere(bad)[0]
         raise ValueError(
-            f"{describe(layer)} has {numbers[row, column]:g} for {types[column]!r} in the sample {samples[row]!r}. Give "
-            "numbers of cells, with 0 where there was none."
+            f"{describe(layer)} has {numbers[row, column]:g} for {types[column]!r} in the sample {samples[row]!r}. "
+            "Give numbers of cells, with 0 where there was none."
         )
     totals = numbers.sum(axis=1)
     why = "A share does not say how many cells it rests on, so multiply each sample's by its number of cells"

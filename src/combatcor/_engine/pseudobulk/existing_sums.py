@@ -77,5 +77,6 @@ def refuse_numbers_as_labels(adata: AnnData, request: Request) -> None:
             as_labels = option("reference") if name == request.groupby else option("covariates", f"~ C(`{name}`)")
             raise ValueError(
                 f"obs[{name!r}] has numbers ({listing(column.cat.categories, 3)}), which decoupler has made labels of. "
-                f"For a measurement, convert it back, with `.astype(float)`. If they are labels, say so with {as_labels}."
+                "For a measurement, convert it back, with `.astype(float)`. If they are labels, say so with "
+                f"{as_labels}."
             )

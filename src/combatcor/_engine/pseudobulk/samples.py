@@ -96,8 +96,8 @@ def _why_not_constant(name: str, column: pd.Series, varies: Array, samples: Samp
         return f"{text}some of their cells have no value. Fill it in, or leave those out with {option('mask_obs')}."
     text += (
         f"{samples.labels[mixed[0]]!r} has {listing(levels, 3)}. If a label is wrong, correct it. If those are several "
-        f"samples of one donor, add {name!r} to {option('sample_key')}, which takes several columns, and name the donor "
-        f"in {option('subject_key')}."
+        f"samples of one donor, add {name!r} to {option('sample_key')}, which takes several columns, and name the "
+        f"donor in {option('subject_key')}."
     )
     share = " If it is a state of single cells, store it as 1 and 0: each sample then gets its share of such cells."
     return text + share * is_covariate

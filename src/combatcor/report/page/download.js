@@ -9,6 +9,7 @@ function save(blob, name) {
 // What a table or a figure is about: the chosen comparison, its cell type, or the whole result.
 function subjectOf(node) {
   const { title, cell_type: cellType } = DATA.comparisons[chosen];
+  if (node.closest("[data-title]")) return node.closest("[data-title]").dataset.title;
   if (node.closest("#of-comparison") || node.querySelector("#histogram")) return title;
   return node.closest("#of-study") && !node.closest(".once") ? cellType : "";
 }
