@@ -1,4 +1,4 @@
-"""The pseudobulk route: speed and memory of the aggregation, then error rates beside R's voom and limma.
+"""The pseudobulk route: speed and memory of the sums and of both tests, then error rates beside R's voom and limma.
 
     python benchmarks/pseudobulk.py [in_memory] [backed] [error_rates]
 
@@ -37,6 +37,7 @@ def counts(n_cells, random):
 
 def labels(n_cells, random):
     columns = {"sample": random.integers(50, size=n_cells), "cell_type": random.integers(10, size=n_cells)}
+    columns |= {"group": columns["sample"] < 20, "batch": columns["sample"] % 3}
     return pd.DataFrame(columns, index=np.arange(n_cells).astype(str)).astype(str).astype("category")
 
 
@@ -72,6 +73,19 @@ def total_of_file(path):
     return int(aggregate(ad.read_h5ad(path, backed="r")).X.sum())
 
 
+def answer(path, *questions):
+    cells = ad.read_h5ad(path, backed="r")
+    for name in questions:
+        getattr(cc.tl, name)(cells, "group", sample_key="sample", cell_type_key="cell_type", batch_key="batch")
+        assert cc.get.de_table(cells, name)["pvals"].count() >= 10
+
+
+def read_only(path):
+    """Read the file in blocks, and do nothing with it: no pass over the cells can be quicker."""
+    cells = ad.read_h5ad(path, backed="r")
+    return sum(cells.X[start : start + PIECE].nnz for start in range(0, cells.n_obs, PIECE))
+
+
 def backed(n_cells=1_000_000):
     random = np.random.default_rng(0)
     piece = counts(PIECE, random)
@@ -83,9 +97,22 @@ def backed(n_cells=1_000_000):
             ad.io.write_elem(store, "X", piece, dataset_kwargs={"indptr_dtype": "int64"})
             for _ in range(n_cells // PIECE - 1):
                 ad.io.sparse_dataset(store["X"]).append(piece)
-        total, seconds, peak = in_new_process(total_of_file, file.name)
+        total, *summing = in_new_process(total_of_file, file.name)
+        rows = {
+            "Reading the counts, with anndata": in_new_process(read_only, file.name)[1:],
+            "`pp.pseudobulk`": summing,
+        }
+        for questions in (["abundance"], ["pseudobulk_de"], ["abundance", "pseudobulk_de"]):
+            title = " and ".join(f"`tl.{name}`" for name in questions)
+            rows[title] = in_new_process(answer, file.name, *questions)[1:]
     assert total == piece.data.sum(dtype=np.float64) * (n_cells // PIECE)
-    print(f"\nA backed file of {n_cells:,} × {N_GENES:,} at 3% density: {seconds:.0f} s, at a peak of {peak:.2f} GB.")
+    reading = next(iter(rows.values()))[0]
+    show(
+        f"A backed file of {n_cells:,} × {N_GENES:,} at 3% density, of 50 samples and 10 cell types; opening it "
+        "included",
+        ["Work", "Time", "Over reading", "Peak memory of the process"],
+        [[name, f"{took:.1f} s", f"{took / reading:.2f}", f"{peak:.2f} GB"] for name, (took, peak) in rows.items()],
+    )
 
 
 def error_rates(with_r):

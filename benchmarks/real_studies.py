@@ -44,6 +44,13 @@ SOURCES = {
     "skin": ("GEO GSE151243", "nkurniansyah/Olivia", "none; each patient's lesion is followed by their healthy skin"),
     "ups1": ("PXD001819", "cran/wrProteo", "amol; X holds intensities"),
 }
+#: Only the benchmarks of single cells need these. In the first two, X holds numbers of cells, by type.
+CELL_SOURCES = {
+    "gong_types": ("Gong et al.", "carmonalab/scECODA", "donor, sex, visit"),
+    "adams_types": ("Adams 2020", "carmonalab/scECODA", "disease, donor (model-labelled, from the samples' names)"),
+    "covid_pseudobulk": ("You 2023", "YOU-k/voomByGroup", "donor, cell_type, n_cells"),
+    "glioblastoma_cells": ("Zhao 2021", "const-ae/lemur", "sample_id"),
+}
 GENES = 2500
 #: Samples of groups (A, B) in each batch.
 SIX, TWELVE, TWENTY_FOUR, UNEVEN = [(2, 1), (1, 2)], [(4, 2), (2, 4)], [(9, 3), (3, 9)], [(10, 2), (8, 4)]
@@ -52,8 +59,8 @@ NINE = [(2, 1), (1, 2), (2, 1)]
 _folders = []
 
 
-def use_folder(folder):
-    if absent := [name for name in SOURCES if not Path(folder, f"{name}.h5ad").exists()]:
+def use_folder(folder, needed=SOURCES):
+    if absent := [name for name in needed if not Path(folder, f"{name}.h5ad").exists()]:
         raise SystemExit(f"{folder} lacks {', '.join(absent)} (.h5ad). benchmarks/real_studies.py says what they are.")
     _folders.append(Path(folder))
 
@@ -62,6 +69,11 @@ def use_folder(folder):
 def load(name):
     study = ad.read_h5ad(_folders[-1] / f"{name}.h5ad")
     return study.to_df().to_numpy(np.int64), study.obs.reset_index(drop=True)
+
+
+@cache
+def type_names(name):
+    return ad.read_h5ad(_folders[-1] / f"{name}.h5ad").var_names
 
 
 def thin(rng, counts, log2):

@@ -79,7 +79,7 @@ def analyse(data: Input, request: Request, model: Model | None = None) -> Result
     announce("Checking the model")
     study = open_study(model, method, response, fit.subsample)
     if data.of_cell_types:
-        findings = check_abundance(study, data.matrix.sum(axis=1), tests)
+        findings = check_abundance(study, data.sheet.obs, data.matrix.sum(axis=1), tests)
     else:
         findings = [*examine(study, data.sheet.obs, data.libraries, params), *check_sizes(study, data, tests)]
     warn_of_findings(findings)

@@ -27,8 +27,8 @@ MEANING = (
     "against the bulk of the types, which is taken to stay put. So a share can fall while the effect is zero."
 )
 UNCHECKED = (
-    "The samples were not checked for outliers, or for donors that are not named as subjects. A type can also change "
-    "with how the tissue was taken and dissociated."
+    "Cell types are too few to check the samples for outliers or duplicates. A type can also change with how the "
+    "tissue was taken and dissociated."
 )
 #: The page draws so many types of each comparison, and so many samples.
 _MOST_TYPES, _MOST_SAMPLES = 12, 400

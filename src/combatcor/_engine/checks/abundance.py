@@ -1,23 +1,25 @@
-"""The checks of a test of numbers of cells. Cell types are too few for those that compare the samples' residuals."""
+"""The checks of a test of numbers of cells. Cell types are too few to tell outlying or duplicated samples by."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 
 import numpy as np
+import pandas as pd
 
 from ..._core.arrays import Array
 from ..._messages import listing
 from ..testing import Tests
 from .depth import SHALLOW, unlike_depth
-from .independence import check_responses
+from .independence import check_independence, check_responses
 from .study import Finding, Study
 
 _FDR = 0.05
 
 
-def check_abundance(study: Study, totals: Array, tests: Tests) -> list[Finding]:
-    return [*_bulk(study, tests), *_numbers_of_cells(study, totals), *check_responses(study)]
+def check_abundance(study: Study, obs: pd.DataFrame, totals: Array, tests: Tests) -> list[Finding]:
+    alike = check_independence(study, obs, pairs=False)
+    return [*_bulk(study, tests), *alike, *_numbers_of_cells(study, totals), *check_responses(study)]
 
 
 def _bulk(study: Study, tests: Tests) -> Iterator[Finding]:

@@ -24,7 +24,8 @@ _MOST_COMPARED = 3_000
 _HARMLESS, _GRAVE_RATE = 1.08, 0.1
 
 
-def check_independence(study: Study, obs: pd.DataFrame) -> Iterator[Finding]:
+def check_independence(study: Study, obs: pd.DataFrame, *, pairs: bool = True) -> Iterator[Finding]:
+    """Look for columns whose samples are alike; and for single ``pairs`` of them, which takes many genes."""
     subsample = study.subsample
     if len(subsample.rows) > _MOST_COMPARED:
         return
@@ -50,15 +51,15 @@ def check_independence(study: Study, obs: pd.DataFrame) -> Iterator[Finding]:
             yield _about_column(study, column, size, numeric=column.name in numbers)
             correlation.known[_same(column.values)] = False
     first, second = np.nonzero(np.triu(correlation.known & (correlation.distance < _DUPLICATE_DISTANCE), 1))
-    if len(first):
+    if pairs and len(first):
         names = study.model.samples[subsample.rows]
-        pairs = sorted(" and ".join(sorted(map(repr, pair))) for pair in zip(names[first], names[second], strict=True))
+        alike = sorted(" and ".join(sorted(map(repr, pair))) for pair in zip(names[first], names[second], strict=True))
         yield Finding(
             "repeated",
-            "; ".join(pairs[:10]).replace("'", ""),
+            "; ".join(alike[:10]).replace("'", ""),
             float(1 - correlation.distance[first, second].min()),
-            f"These samples are far more alike than independent ones: {'; '.join(pairs[:4])}"
-            f"{f'; and {len(pairs) - 4} more pairs' * (len(pairs) > 4)}. If they come from one donor or library, the "
+            f"These samples are far more alike than independent ones: {'; '.join(alike[:4])}"
+            f"{f'; and {len(alike) - 4} more pairs' * (len(alike) > 4)}. If they come from one donor or library, the "
             f"p-values are too small: name a column that says so in {option('subject_key')}.",
             urgent=len(np.union1d(first, second)) > _MANY_DUPLICATES * len(names),
         )
@@ -103,9 +104,9 @@ def _about_column(study: Study, column: Column, size: float, *, numeric: bool) -
     inflation = _inflation(study, column, size)
     rate = 2 * special.ndtr(special.ndtri(0.025) / np.sqrt(inflation.max()))
     if inflation.max() > _HARMLESS:
-        harm = f"about {rate:.0%} of unchanged genes would get p < 0.05, and not 5%"
+        harm = f"about {rate:.0%} of unchanged {study.model.feature}s would get p < 0.05, and not 5%"
     elif inflation.min() < 1 / _HARMLESS:
-        harm = "p-values are too large, and genes are missed"
+        harm = f"p-values are too large, and {study.model.feature}s are missed"
     else:
         harm = "that changes these p-values little"
     if numeric:  # nothing in whole numbers says whether they are names

@@ -77,7 +77,7 @@ function drawAbundance(index) {
       hint(add(svg, "text", { x: left - 6, y: (row + 0.5) * rowHeight + 4, "text-anchor": "end" }, name), types[row]);
     });
     sharePanel(svg, comparison, { left, right: middle - 14, bottom, rowHeight });
-    if (signed) effectPanel(svg, comparison, { left: middle + 4, right: width - 2, bottom, rowHeight });
+    if (signed) effectPanel(svg, comparison, { left: middle + 4, right: width - 12, bottom, rowHeight });
     const label = (level) => `${ABUNDANCE.levels[level]} (n = ${ABUNDANCE.sizes[level]})`;
     legend(box, levels.map((level) => [label(level), color(level, ABUNDANCE.levels.length), 0]));
   });
