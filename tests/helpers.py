@@ -59,6 +59,24 @@ def counts(n_genes=60, seed=0):
     return adata
 
 
+def cell_table(n_types=12, seed=0, effects=(-2,)):
+    """The samples of `study`, as numbers of cells. The first types have these log2 effects of `status`."""
+    table, rng = study(n_types, seed), np.random.default_rng(seed + 2)
+    batch, treated = pd.factorize(table.obs["batch"])[0], (table.obs[["status"]] == "treated").to_numpy()
+    logs = np.linspace(6, 2, n_types) + rng.normal(0, 0.3, (3, n_types))[batch] + rng.normal(0, 0.5, (48, 1))
+    logs += treated * np.pad(effects, (0, n_types - len(effects))) + rng.normal(0, 0.3, logs.shape)
+    table.X, table.var_names = rng.poisson(2**logs), [f"type {i}" for i in range(n_types)]
+    return table
+
+
+def cells_of(table):
+    """Give a table's cells in no order, with no genes. `sample` and `type` say where each is counted."""
+    places = np.random.default_rng(0).permutation(np.repeat(np.arange(table.X.size), table.X.ravel()))
+    rows, columns = np.divmod(places, table.n_vars)
+    obs = table.obs.iloc[rows].assign(sample=table.obs_names[rows], type=table.var_names[columns])
+    return ad.AnnData(obs=obs.set_axis(np.arange(len(obs)).astype(str)))
+
+
 def corrected(adata=None, covariates="status", function=cc.pp.combat_cor, **kwargs):
     adata = study() if adata is None else adata
     function(adata, kwargs.pop("batch_key", "batch"), covariates=covariates, **kwargs)

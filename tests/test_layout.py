@@ -13,10 +13,10 @@ import combatcor as cc
 PUBLIC = {
     "pp": "apply_correction combat_cor combat_seq filter_by_expr hidden_factors log_cpm "
     "pseudobulk remove_batch_effect voom",
-    "tl": "de diagnose gene_sets gls_de pb_test pseudobulk_de variance_partition",
+    "tl": "abundance de diagnose gene_sets gls_de pb_test pseudobulk_de variance_partition",
     "get": "Diagnosis de_table diagnosis gene_set_table pseudobulk",
-    "pl": "calibration compare design distances dotplot forest gene gene_set gene_sets heatmap hidden_factors ma "
-    "overview pca priors pvalues samples sigma variance_partition volcano zeta",
+    "pl": "abundance calibration compare design distances dotplot forest gene gene_set gene_sets heatmap "
+    "hidden_factors ma overview pca priors pvalues samples sigma variance_partition volcano zeta",
     "datasets": "airway bladder simulate simulate_cells simulate_paired",
     "io": "read read_gene_sets",
     "report": "methods write",

@@ -1,10 +1,13 @@
-"""Many levels are normalised one by one."""
+"""Many levels are normalised one by one, and the error of the mode enters every estimate."""
 
 import numpy as np
 import pytest
 
+from combatcor._core.inference import Estimate
 from combatcor._core.linear.model import LinearModel
-from combatcor._core.normalisation import normalise_by_mode
+from combatcor._core.normalisation import add_centre_variance, normalise_by_mode
+
+from helpers import close
 
 
 def screen(moved):
@@ -35,3 +38,15 @@ def test_the_order_of_the_levels_does_not_matter():
     renamed = LinearModel.of((linear.codes + 11) % 30, 30, linear.columns)
     first, second = (normalise_by_mode(model, values, weights, None).shifts for model in (linear, renamed))
     assert first == pytest.approx(second, abs=1e-10)
+
+
+def test_the_centre_rests_on_the_genes_near_it():
+    estimate = Estimate(np.array([0, 0.35, 9, np.nan]), np.array([0.1, 0.2, 0.1, np.nan]), np.full(4, 9.0))
+    close(add_centre_variance(estimate).se ** 2, estimate.se**2 + 2 / (100 + 0.75**2 * 25))
+    of_controls = add_centre_variance(estimate, np.array([True, False, True, True]))
+    close(of_controls.se**2, estimate.se**2 + 2 / 100)
+
+
+def test_a_centre_that_no_gene_is_near_is_known_as_well_as_the_nearest_tells():
+    estimate = Estimate(np.array([-1, 2.0, 3]), np.full(3, 0.1), np.full(3, 9.0))
+    close(add_centre_variance(estimate).se ** 2, np.full(3, 0.01 + 1 + 0.02))

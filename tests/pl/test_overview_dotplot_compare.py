@@ -7,7 +7,7 @@ import pytest
 
 import combatcor as cc
 
-from helpers import close, refused
+from helpers import close, ignoring, refused
 
 SUMS = {"one": "treated - control", "both": "(treated + treated2)/2 - control"}
 
@@ -141,3 +141,49 @@ def test_thirty_long_names_stay_apart_and_on_the_page(plot):
 def test_refusals(adata, call, message):
     with refused(adata, message):
         call(adata)
+
+
+@pytest.fixture(scope="module")
+def cells():
+    """The second type has no sample of the last group."""
+    cells = cc.datasets.simulate_cells([[3, 3, 2], [2, 3, 3]], n_cell_types=2, n_genes=150, cell_range=2, effect=2)
+    kept = (cells.obs["cell_type"] == "type1") | (cells.obs["group"] != "treated2")
+    with ignoring("not compared|Normalised by TMM"):
+        cc.tl.pseudobulk_de(
+            cells, "group", sample_key="sample", cell_type_key="cell_type", batch_key="batch", mask_obs=kept
+        )
+    sets = {name: cells.var_names[np.sign(cells.var["effect"]) == sign] for name, sign in (("up", 1), ("down", -1))}
+    cc.tl.gene_sets(cells, sets | {"other": cells.var_names[-30:]}, min_size=3)
+    return cells
+
+
+@pytest.mark.parametrize("sets", [False, True])
+def test_overview_of_cell_types_is_a_grid(cells, sets):
+    ax, table = cc.pl.overview(cells, sets=sets), (cc.get.gene_set_table if sets else cc.get.de_table)(cells)
+    assert (ticks(ax.yaxis), ticks(ax.xaxis)) == (["type1", "type2"], [f"treated{n} against control" for n in ("", 2)])
+    expected = {(1, 1): "not tested"}
+    for (cell_type, group), rows in table.query("pvals_adj < 0.05").groupby(["cell_type", "group"], observed=True):
+        place = int(group == "treated2"), int(cell_type == "type2")
+        expected[place] = f"▼{(rows['scores'] < 0).sum()}  ▲{(rows['scores'] > 0).sum()}"
+    assert {text.get_position(): text.get_text() for text in ax.texts} == expected
+
+
+@pytest.mark.parametrize("sets", [False, True])
+def test_compare_two_cell_types(cells, sets):
+    ax = cc.pl.compare(cells, {"cell_type": "type1", "group": "treated"}, "type2", sets=sets)
+    table = (cc.get.gene_set_table if sets else cc.get.de_table)(cells, group="treated")
+    by, effect = ("set", "scores") if sets else ("names", "logfoldchanges")
+    expected = table.pivot(index=by, columns="cell_type", values=effect).dropna()
+    drawn = np.vstack([line.get_xydata() for line in ax.lines[:4]])
+    close(sorted(map(tuple, drawn)), sorted(map(tuple, expected.to_numpy())))
+    assert ax.get_ylabel().startswith("type2, treated against control")
+
+
+def test_dotplot_of_sets_across_cell_types(cells):
+    ax, table = (
+        cc.pl.dotplot(cells, sets=["up", "down"], group="treated"),
+        cc.get.gene_set_table(cells, group="treated"),
+    )
+    assert (ticks(ax.yaxis), ticks(ax.xaxis)) == (["up", "down"], ["type1", "type2"])
+    expected = table.pivot(index="set", columns="cell_type", values="scores").loc[["up", "down"]]
+    close(ax.collections[0].get_array(), expected.to_numpy().ravel())

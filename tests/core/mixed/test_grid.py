@@ -58,6 +58,7 @@ def test_agrees_with_the_textbook(name, shared):
             assert_allclose(each.effect[: len(effect), k, gene], effect, atol=1e-7)
             assert_allclose(each.variance[: len(effect), k, gene], np.diag(variance), rtol=1e-7)
             wald = np.nan if gene == 1 else effect @ np.linalg.solve(variance, effect) / 2
-            assert_allclose(joint.effect[0, k, gene] ** 2, wald, rtol=1e-5)
+            assert_allclose(joint.effect[0, k, gene] ** 2 / joint.variance[0, k, gene], wald, rtol=1e-5)
+            assert gene == 1 or np.isclose(joint.variance[0, k, gene] ** 2, np.linalg.det(variance), 1e-5, 0)
             log_dets.append(np.linalg.slogdet(covariance)[1] - np.linalg.slogdet(unscaled)[1])
         assert_allclose(np.diff(each.log_det[points, gene]), np.diff(log_dets), atol=1e-7)
