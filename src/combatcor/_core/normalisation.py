@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from .arrays import Array, divide, dot, matvec
+from .arrays import Array, divide, dot, matvec, typical_variance
 from .inference import Estimate
 from .linear.model import Contrast, LinearFit, LinearModel
 from .tiles import TILE, slices, thread_map
@@ -16,6 +16,8 @@ from .tiles import TILE, slices, thread_map
 _PRIOR_DF, _LARGEST_SQUARE = 4, 16
 #: The window reaches 3 standard errors. With this many genes, its square is twice that.
 _REACH, _FEW_GENES = 9, 100
+#: Among this many genes, their precisions and their spread count by half. Among fewer, the window nears a fixed one.
+_HANDFUL, _FIXED_WIDENING = 15, 2
 _MEDIAN_STEPS, _STEPS = 10, 30
 #: The search ends early at this squared step, in standard errors of the centre.
 _ARRIVED = 1e-14
@@ -110,6 +112,7 @@ def _by_level(fit: LinearFit, variance: Array, of_average: LinearFit) -> tuple[A
 def _joint_mode(effects: Array, precisions: Array) -> Array:
     """Find the (q,) effect that most genes share: their median, and from there their mode by a bisquare."""
     q, n_genes = effects.shape
+    precisions = precisions * _vote_limits(typical_variance(precisions.T)[None], np.array([n_genes]))[0]
     targets, by_entry = matvec(precisions, effects), precisions.reshape(q * q, n_genes)
     centre = np.linalg.solve(precisions.sum(axis=-1), targets.sum(axis=-1))
     for step in range(_MEDIAN_STEPS + _STEPS):
@@ -126,6 +129,7 @@ def _modes(effects: Array, precisions: Array) -> Array:
     """Find the same for each row alone. An effect of NaN has no precision."""
     known = precisions > 0
     effects, unknown, n_genes = np.where(known, effects, 0), np.where(known, 0, np.inf), known.sum(axis=1)
+    precisions = precisions * _vote_limits(np.where(known, precisions, np.inf), np.maximum(n_genes, 1))
     centres = divide(np.vecdot(precisions, effects), precisions.sum(axis=1))
     for step in range(_MEDIAN_STEPS + _STEPS):
         gaps = effects - centres[:, None]
@@ -134,13 +138,30 @@ def _modes(effects: Array, precisions: Array) -> Array:
     return centres
 
 
+def _own_share(n_genes: Array) -> Array:
+    """Say how far the genes' own precisions and spread are followed: hardly for three, and fully for thousands."""
+    return n_genes**2 / (n_genes**2 + _HANDFUL**2)
+
+
+def _vote_limits(precisions: Array, n_genes: Array) -> Array:
+    """Give the factors that pull each row's precisions down to their median. An unknown one is infinite.
+
+    Among a few genes or cell types, the most precise would outvote all the others, and so could never change.
+    """
+    ranked, rows = np.sort(precisions), np.arange(len(precisions))
+    typical = np.minimum(np.sqrt(ranked[rows, (n_genes - 1) // 2] * ranked[rows, n_genes // 2]), 1e300)
+    return np.minimum(typical[:, None] / precisions, 1) ** (1 - _own_share(n_genes))[:, None]
+
+
 def _robust_weights(distances: Array, step: int, q: int, n_genes: Array) -> Array:
     """Weigh each row's genes by their squared distances from its centre, in q dimensions."""
     if step < _MEDIAN_STEPS:
         return 1 / np.sqrt(distances + 0.01)
     # The window follows the spread of the nearest genes, but for the part from once to twice that of chance.
     spread = _lower_quartile(distances, n_genes) / special.chdtri(q, 0.75)
-    window = (_REACH + 2 * (q - 1)) * (1 + _FEW_GENES / n_genes) * np.maximum(np.minimum(spread, 1), spread / 2)
+    widening, share = (1 + _FEW_GENES / n_genes) * np.maximum(np.minimum(spread, 1), spread / 2), _own_share(n_genes)
+    window = (_REACH + 2 * (q - 1)) * widening**share * _FIXED_WIDENING ** (1 - share)
+    window = np.maximum(window, 2 * distances.min(axis=1))  # it always holds the nearest gene
     return np.maximum(1 - distances / window.clip(1e-11, 1e300)[:, None], 0) ** 2
 
 

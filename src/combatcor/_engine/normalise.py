@@ -185,11 +185,10 @@ def _level_intensities(model: Model, response: Response, controls: Array | None)
 
 
 def warn_of_unclear_mode(model: Model, response: Response, data: Input) -> None:
-    if response.mode is None or response.mode.has_clear_peak:
+    # Cell types are too few to show a peak, and have a check of their own.
+    if response.mode is None or response.mode.has_clear_peak or data.of_cell_types:
         return
     genes, remedy = "genes", f"Name genes that cannot change in {option('controls')}, with {option('hidden', 0)}"
-    if data.of_cell_types:
-        genes, remedy = "cell types", "Read them beside the shares"
     if data.controls is not None:
         genes, remedy = f"genes of {option('controls')}", "Check that none of them can change"
     where, effects = "", "All the effects"
@@ -198,6 +197,6 @@ def warn_of_unclear_mode(model: Model, response: Response, data: Input) -> None:
         where, effects = f" in {listing(groups.levels[code] for code in codes)}", "All the effects that involve those"
     warn(
         f"The {genes} have no clear bulk with one effect to normalise by{where}, as when most of them change or some "
-        f"samples have hardly any {'cells' if data.of_cell_types else 'reads'}. {effects} may be off by a common "
-        f"amount, which would make their p-values wrong. {remedy}, or trust only the largest effects."
+        f"samples have hardly any reads. {effects} may be off by a common amount, which would make their p-values "
+        f"wrong. {remedy}, or trust only the largest effects."
     )

@@ -44,8 +44,8 @@ def test_the_shares_pool_each_sides_cells(cells):
     assert (sizes < 10).any()
     for cell_type, rows in found.groupby("cell_type", observed=True):
         part = cells[(cells.obs["cell_type"] == cell_type) & (sizes >= 10)]
-        seen = (part.to_df() > 0).groupby(part.obs["group"] == "control").mean()
-        close(rows[PCT].T, seen.loc[[False, True], rows["names"]])
+        seen = (part.to_df() > 0).groupby(np.where(part.obs["group"] == "control", "reference", "group")).mean()
+        close(rows[PCT].T, seen[rows["names"]])
     assert list(found)[-5:] == ["n_reference", "pvals_adj_global", *PCT, "contrast"]
     close(found["pvals_adj_global"], stats.false_discovery_control(found["pvals"]))
     assert table(cells.copy(), joint=True)[PCT].isna().all(axis=None)
