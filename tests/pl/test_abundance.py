@@ -52,6 +52,15 @@ def test_a_slope_and_a_joint_test(table, options):
     found, (_, right) = cc.get.de_table(table), cc.pl.abundance(table)
     expected = -np.log10(found["pvals_adj"]) if "joint" in options else found["logfoldchanges"]
     close(right.collections[-1].get_offsets()[:, 0], expected)
+    assert "joint" not in options or right.get_xlim()[1] > -np.log10(0.05)
+
+
+def test_numbered_clusters_are_found_by_number(table):
+    table.var_names = list("012345")
+    cc.tl.abundance(table, "status", batch_key="batch")
+    assert [label.get_text() for label in cc.pl.abundance(table, 4)[0].get_yticklabels()] == ["4"]
+    assert sorted(cc.get.de_table(table, cell_type=[0, 3])["names"]) == ["0", "3"]
+    assert cc.pl.samples(table)[0].get_title() == "Cells"
 
 
 def test_what_it_cannot_show(table):
@@ -60,3 +69,6 @@ def test_what_it_cannot_show(table):
     cc.tl.abundance(table, "status", batch_key="batch")
     with refused(table, "Unknown cell type 'type 9'"):
         cc.pl.abundance(table, "type 9")
+    for plot in (cc.pl.calibration, cc.pl.zeta, cc.pl.hidden_factors):
+        with refused(table, "tests numbers of cells"):
+            plot(table)

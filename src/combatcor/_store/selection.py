@@ -48,17 +48,17 @@ def rows_of_comparisons(
     for name, wanted in (("group", group), ("cell_type", cell_type)):
         if wanted is not None:
             levels = tuple(table[name].cat.categories) if name in table else ()
-            chosen = _find(wanted, levels, name.replace("_", " "))
+            chosen = find_labels(wanted, levels, name.replace("_", " "))
             kept &= _is_among(table[name], chosen)
     # These two narrow down the comparisons of a group, so the choices are those that are left.
     for name, wanted in (("reference", reference), ("within", within)):
         if wanted is None:
             continue
         if name in table:
-            chosen = _find(wanted, tuple(table[name].array[kept].unique()), f"`{name}`")
+            chosen = find_labels(wanted, tuple(table[name].array[kept].unique()), f"`{name}`")
             kept &= _is_among(table[name], chosen)
         else:  # a single step has one reference, and no column for it
-            _find(wanted, (str(params["reference"]),) if name == "reference" else (), f"`{name}`")
+            find_labels(wanted, (str(params["reference"]),) if name == "reference" else (), f"`{name}`")
     return kept
 
 
@@ -86,10 +86,10 @@ def unknown_gene(gene: object, choices: Sequence[str]) -> str:
     """Suggest only genes that start alike, as it takes seconds to compare them all."""
     start = str(gene)[:2].lower()
     alike = [choice for choice in dict.fromkeys(choices) if str(choice).lower().startswith(start)]
-    return unknown("gene", gene, alike or choices[:12])
+    return unknown("gene", gene, alike or list(dict.fromkeys(choices[:24]))[:12])
 
 
-def _find(wanted: Any, levels: tuple[str, ...], what: str) -> list[str]:
+def find_labels(wanted: Any, levels: tuple[str, ...], what: str) -> list[str]:
     column = Column(what, np.empty(0), levels)
     if not levels:
         column.find(wanted, what)

@@ -7,8 +7,9 @@ from anndata import AnnData
 
 from .._calls import watched
 from .._store.choice import resolve_key
-from .._store.selection import select_comparisons
+from .._store.selection import find_labels, select_comparisons
 from .._store.slots import read_entry
+from .._store.studies import is_abundance
 
 
 @watched("Reading the result")
@@ -32,6 +33,7 @@ def de_table(
         The test's ``key_added``. By default :ref:`the usual result <which-result>`.
     group, reference, within, cell_type
         The comparisons to return, by one label or a list of labels from the column of that name. By default all.
+        In a test of abundance, ``cell_type`` picks among the ``names``.
     genes
         The genes to return, each by its id or else its symbol. By default all. ``pvals_adj`` stays that over all genes.
 
@@ -96,5 +98,7 @@ def de_table(
     2    200627_at            1.49    1.21     1.77
     """
     entry = read_entry(adata, resolve_key(adata, key), "test")
+    if is_abundance(entry["params"]) and (types := genes if cell_type is None else cell_type) is not None:
+        genes, cell_type = find_labels(types, tuple(dict.fromkeys(entry["table"]["names"])), "cell type"), None
     labels = {"group": group, "reference": reference, "within": within, "cell_type": cell_type}
     return select_comparisons(entry["table"], entry["params"], genes=genes, **labels)

@@ -9,8 +9,9 @@ import pandas as pd
 from anndata import AnnData
 
 from .._core.arrays import Array
-from .._messages import check_number, unknown
+from .._messages import check_number
 from .._store.choice import abundance_key
+from .._store.selection import find_labels
 from .._store.slots import read_entry
 from .._store.studies import read_studies
 from ._forest import draw_intervals
@@ -121,10 +122,7 @@ def _types(tables: Sequence[pd.DataFrame], wanted: str | Sequence[str] | None, c
     ranked = pd.concat(tables).sort_values("pvals", kind="stable")["names"].drop_duplicates().tolist()
     if wanted is None:
         return ranked[:count]
-    names = list(dict.fromkeys(map(str, [wanted] if isinstance(wanted, str) else wanted)))
-    for name in names:
-        if name not in ranked:
-            raise KeyError(unknown("cell type", name, ranked))
+    names = list(dict.fromkeys(find_labels(wanted, tuple(ranked), "cell type")))
     if not names:
         raise ValueError("`cell_types` is empty. Name a type, or leave it out.")
     return names
@@ -185,6 +183,7 @@ def _draw_effects(ax: Axes, tables: Sequence[pd.DataFrame], titles: Sequence[str
     if is_joint:
         places = -np.log10(np.maximum(rows["pvals_adj"], 1e-300))
         ax.hlines(rows.index, 0, places, colors=shades, linewidth=1.2)
+        ax.axvline(-np.log10(max(fdr, 1e-300)), zorder=1, **GUIDE)
     else:
         places = rows["logfoldchanges"]
         draw_intervals(ax, rows, shades)

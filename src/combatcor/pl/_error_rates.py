@@ -11,7 +11,7 @@ from .._engine.diagnosis.study import diagnoses_of
 from .._store.choice import diagnosis_key, resolve_key
 from .._store.lineage import is_outdated
 from .._store.slots import kind_of, read_entry
-from .._store.studies import has_studies
+from .._store.studies import has_studies, refuse_abundance
 from ..get import Diagnosis, diagnosis
 from ..get._diagnosis import of_entry
 from ._style import COLORS, GREY, GUIDE, finish, panels
@@ -132,6 +132,7 @@ def _diagnosis(adata: AnnData, key: str | None, cell_type: str | None) -> tuple[
     if not has_studies(adata.uns.get(key)):
         diagnosed, entry = diagnosis(adata, key, cell_type=cell_type), adata.uns[key]
         return diagnosed, 1 / diagnosed.design.to_numpy().sum() if "cell_types" in entry else entry["params"]["zeta"]
+    refuse_abundance(adata, key, "the diagnosis")
     label = open_view(adata, key, cell_type).stored.record.cell_type
     part = diagnoses_of(adata, key)[label]
     if isinstance(part, str):

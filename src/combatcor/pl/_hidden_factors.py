@@ -13,7 +13,7 @@ from .._engine.hidden import KIND
 from .._messages import listing
 from .._store.choice import resolve_key
 from .._store.slots import keys_of, kind_of, read_entry
-from .._store.studies import StoredStudy, has_studies, read_studies
+from .._store.studies import StoredStudy, has_studies, read_studies, refuse_abundance
 from ._style import GUIDE, colors, finish, label_ticks, panels, text
 
 if TYPE_CHECKING:
@@ -69,6 +69,7 @@ def hidden_factors(
             )
     if kind_of(adata.uns.get(key)) != KIND:
         studies = read_studies(adata, key, cell_type)
+        refuse_abundance(adata, key, "a search for hidden factors")
         if len(studies) > 1:
             raise ValueError(f"Pass `cell_type`: {listing((stored.record.cell_type for stored in studies), 12)}.")
         return finish(draw_study_factors(studies[0], ax), show)

@@ -13,7 +13,7 @@ from .._core.arrays import Array
 from .._design.columns import Column, in_memory, read_column
 from .._messages import listing
 from .._store.choice import resolve_key
-from .._store.studies import StoredStudy, has_studies, read_studies
+from .._store.studies import StoredStudy, has_studies, is_abundance, read_studies
 from ._style import COLORS
 from ._units import value_name
 
@@ -154,6 +154,8 @@ class View:
 
     def quality(self) -> dict[str, Array]:
         table = self.stored.record.quality
+        if is_abundance(self.stored.params):
+            table = table.assign(n_cells=table["library_size"], library_size=np.nan)
         return {name: table[name].to_numpy(float) for name in QUALITY if name in table and table[name].notna().any()}
 
     @property

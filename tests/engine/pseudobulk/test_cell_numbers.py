@@ -6,7 +6,7 @@ import pytest
 
 import combatcor as cc
 
-from helpers import cell_table, cells_of, refused
+from helpers import cell_table, cells_of, ignoring, refused
 
 OF_CELLS = {"sample_key": "sample", "cell_type_key": "type", "batch_key": "batch"}
 
@@ -83,3 +83,9 @@ def test_keys_that_do_not_fit(cells):
     with_genes = cc.datasets.simulate_cells(n_cell_types=1, n_genes=200, n_cells=20)
     with refused(with_genes, "look like single cells"):
         cc.tl.abundance(with_genes, "group")
+    sums = cc.pp.pseudobulk(with_genes[:, :30], "sample", min_cells=1)
+    with (
+        ignoring("bulk|are alike"),
+        pytest.warns(cc.AnalysisWarning, match="taken as cell types, but they may be genes"),
+    ):
+        cc.tl.abundance(sums, "group", batch_key="batch")

@@ -64,7 +64,7 @@ def test_scanpys_sums(cells):
     sums.obs = sums.obs[keys]  # newer versions have the numbers of cells
     with refused(sums, "`n_cells_key`; without those, pass `min_cells=1`"):
         table(sums)
-    with refused(sums, "as sums do. Name their numbers of cells"):
+    with refused(sums, "look like sums.*`n_cells_key`"):
         abundance(sums)
     assert not set(PCT) & set(table(sums, min_cells=1))
     sums.obs["size"] = cells.obs.value_counts(keys).loc[pd.MultiIndex.from_frame(sums.obs)].to_numpy()
@@ -83,7 +83,26 @@ def test_sums_of_lanes_add_up_and_weigh_a_covariate_by_their_cells(cells):
     close(table(sums, covariates="mito")[NUMBERS], table(cells, covariates="mito")[NUMBERS], 1e-6)
 
 
+def test_sums_of_clusters_that_are_merged(cells):
+    fine = cells.copy()
+    fine.obs["cluster"] = fine.obs["cell_type"].astype(str) + np.where(np.arange(fine.n_obs) % 5, "a", "b")
+    sums = cc.pp.pseudobulk(fine, "sample", cell_type_key="cluster", min_cells=1)
+    bare = ad.AnnData(sums.X, sums.obs.assign(cell_type=sums.obs["cluster"].str[:-1]), sums.var)
+    close(table(bare)[NUMBERS], table(cells)[NUMBERS])
+    with pytest.warns(cc.AnalysisWarning, match="have none"):
+        close(abundance(bare), abundance(cells))
+    del bare.obs["n_cells"]
+    with pytest.warns(cc.AnalysisWarning, match="only 6 rows, and each counts as one cell"):
+        abundance(bare)
+    scanpys = ad.AnnData(None, bare.obs, bare.var, layers={"sum": bare.X})
+    assert not set(PCT) & set(table(scanpys, min_cells=1))
+    with refused(scanpys, "look like sums"):
+        abundance(scanpys)
+
+
 def test_cells_that_carry_their_samples_size_stay_cells(cells):
     carrying = cells.copy()
     carrying.obs["n_cells"] = carrying.obs.groupby("sample", observed=True)["age"].transform("size")
     close(table(carrying)[NUMBERS + PCT], table(cells)[NUMBERS + PCT])
+    with pytest.warns(cc.AnalysisWarning, match="If they are cells, leave out `n_cells_key`"):
+        table(carrying, n_cells_key="n_cells", min_cells=0)

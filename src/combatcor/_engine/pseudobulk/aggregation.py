@@ -21,7 +21,7 @@ from ..._matrix.cells import first_cells, sum_cells
 from ..._matrix.scale import refuse_normalised_cells
 from ..._messages import check_number, listing, logger, option
 from ..._store.slots import new_entry
-from .existing_sums import column_of_cells, detected_cells, read_cell_numbers
+from .existing_sums import are_scanpys_sums, column_of_cells, detected_cells, read_cell_numbers, warn_if_cells
 from .samples import ModelColumns, Samples, describe_rows, varying_covariates
 
 #: The layer with the number of each sum's cells that have a count of the gene.
@@ -58,8 +58,10 @@ def tally_cells(
     types, type_labels = (
         (np.zeros_like(samples.codes), ("",)) if cell_type_key is None else factorize(series(adata, cell_type_key))
     )
-    n_cells_key = column_of_cells(adata, n_cells_key, [*keys, *as_names(cell_type_key)])
-    cells = None if n_cells_key is None else read_cell_numbers(adata, n_cells_key, chosen)
+    of_sums, cells = [*keys, *as_names(cell_type_key)], None
+    if (n_cells_key := column_of_cells(adata, n_cells_key, of_sums)) is not None:
+        cells = read_cell_numbers(adata, n_cells_key, chosen)
+        warn_if_cells(adata, n_cells_key, of_sums, cells)
 
     # Pairs of codes, not joined labels, tell the rows apart. Code 0 is for a missing label.
     codes = np.where(chosen, (samples.codes + 1) * (len(type_labels) + 1) + types + 1, -1)
@@ -78,6 +80,12 @@ def tally_cells(
     return Tally(
         samples, pd.DataFrame(pairs), position, pair_samples - 1, pair_types - 1, type_labels, n_cells_key, cells
     )
+
+
+def lack_their_numbers(adata: AnnData, tally: Tally) -> bool:
+    """Whether the rows are sums with no column of numbers of cells: scanpy's, or one for each sample and type."""
+    sizes = tally.pairs["n_cells"][tally.pairs["reason"] == ""]
+    return tally.cells is None and (are_scanpys_sums(adata) or bool((sizes == 1).all()))
 
 
 def left_out_table(pairs: pd.DataFrame) -> pd.DataFrame:
@@ -119,8 +127,7 @@ def aggregate(
 
     pairs = tally.pairs
     is_labelled = (pairs["reason"] == "").to_numpy(copy=True)
-    # Sums without their numbers of cells, if every pair has one row.
-    are_cells = tally.cells is None and bool((pairs["n_cells"][is_labelled] > 1).any())
+    are_cells = tally.cells is None and not lack_their_numbers(adata, tally)
     pairs.loc[is_labelled & (pairs["n_cells"] < min_cells), "reason"] = f"fewer than {min_cells} cells"
     if not (kept := (pairs["reason"] == "").to_numpy(copy=True)).any():
         raise ValueError(

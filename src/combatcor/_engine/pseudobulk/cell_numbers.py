@@ -20,13 +20,13 @@ from ..._matrix.access import dense, describe, get_matrix, take_rows
 from ..._messages import Notice, listing, option, warn
 from ..._store.inspection import looks_like_cells
 from ..request import Request
-from .aggregation import Tally, left_out_table, tally_cells
+from .aggregation import Tally, lack_their_numbers, left_out_table, tally_cells
 from .samples import ModelColumns, describe_rows, varying_covariates
 
 #: Of two types, one rises just as the other falls, and nothing says which of them changed.
 _FEWEST_TYPES = 3
-#: So many columns that are mostly zeros are genes.
-_GENES = 200
+#: So many columns that are mostly zeros are genes. And samples of fewer rows than the next may be sums of clusters.
+_GENES, _FEW_CELLS = 200, 50
 
 
 @dataclass(frozen=True)
@@ -66,14 +66,19 @@ def count_cells(
             f"Every sample of obs[{listing(tally.samples.keys)}] has cells of one type only, so there are no shares. "
             f"Name the column of whole samples in {option('sample_key')}."
         )
-    if tally.cells is None and (pairs["n_cells"][kept] == 1).all():
+    if lack_their_numbers(adata, tally):
         raise ValueError(
-            f"Each sample has one row of each cell type, as sums do. Name their numbers of cells in "
+            "The rows look like sums, and each would count as one cell. Name their numbers of cells in "
             f"{option('n_cells_key')}, or pass the cells."
         )
     check_memory(8 * len(samples) * len(types), f"{len(samples):,} samples", f"Check {option('sample_key')}.")
     numbers = np.zeros((len(samples), len(types)), dtype=np.int64)
     numbers[rows, positions] = pairs["n_cells"][kept]
+    if tally.cells is None and (typical := np.median(numbers.sum(axis=1))) < _FEW_CELLS:
+        warn(
+            f"The median sample has only {typical:.0f} rows, and each counts as one cell. If the rows are sums, name "
+            f"their numbers of cells in {option('n_cells_key')}."
+        )
     _warn_of_uncounted(tally, numbers.size - int((pairs["reason"] == "").sum()))
 
     row_of_pair = np.full(len(pairs), -1)
@@ -103,11 +108,11 @@ def _warn_of_uncounted(tally: Tally, n_absent: int) -> None:
 def read_cell_table(adata: AnnData, request: Request, layer: str | None, mask_obs: Any) -> CellNumbers:
     """Take the chosen rows of a table that was counted already."""
     chosen, whole = read_mask(adata, mask_obs, "obs"), get_matrix(adata, layer)
-    if adata.n_vars >= _GENES and looks_like_cells(adata, whole):
-        raise ValueError(
-            "These look like single cells and their genes: many rows, mostly zeros. To count the cells, pass "
-            f"{option('sample_key')} and {option('cell_type_key')}."
-        )
+    if looks_like_cells(adata, whole) or "pseudobulk" in adata.uns or adata.n_vars >= _GENES:
+        advice = f"To count cells or their sums, pass {option('sample_key')} and {option('cell_type_key')}."
+        if adata.n_vars >= _GENES and looks_like_cells(adata, whole):
+            raise ValueError(f"These look like single cells and their genes: many rows, mostly zeros. {advice}")
+        warn(f"The columns ({listing(adata.var_names, 3)}) are taken as cell types, but they may be genes. {advice}")
     check_memory(
         11 * 8 * adata.n_obs * adata.n_vars, "The table", f"If the rows are cells, pass {option('sample_key')}."
     )
@@ -152,7 +157,8 @@ def _check_numbers(numbers: Array, samples: pd.Index, types: pd.Index, layer: st
         warn(f"Every sample has about 100 cells, so these may be rounded percentages. {why}, if they are.")
     if (totals == 0).any():
         raise ValueError(
-            f"The samples {listing(samples[totals == 0])} have no cells. Leave them out with {option('mask_obs')}."
+            f"The samples {listing(samples[totals == 0])} have no cells. Leave them out with {option('mask_obs')}. Or, "
+            f"if the rows are themselves cells, pass {option('sample_key')} and {option('cell_type_key')}."
         )
     if len(types) > _FEWEST_TYPES and (is_total := (2 * numbers == totals[:, None]).all(axis=0)).any():
         raise ValueError(f"{types[is_total][0]!r} is the sum of the others, and so is no cell type. Drop it.")

@@ -5,13 +5,14 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 from anndata import AnnData
 
 from ..._core.arrays import Array
 from ..._design.columns import is_numeric, read_column, series
 from ..._design.formula import formula_columns
 from ..._matrix.access import dense, layer_names
-from ..._messages import listing, option
+from ..._messages import listing, option, warn
 from ..._store.slots import kind_of
 from ..request import Request
 from .samples import sample_codes
@@ -21,6 +22,7 @@ _OF_DECOUPLER = ("psbulk_cells", "psbulk_n_cells")
 _OF_TOOLS = (*_OF_DECOUPLER, "n_obs_aggregated")
 #: Cells may have these too, as the size of their sample.
 _OURS = ("n_cells_summed", "n_cells")
+_MANY_ALIKE = 10
 
 
 def column_of_cells(adata: AnnData, given: str | None, keys: Sequence[str]) -> str | None:
@@ -28,15 +30,28 @@ def column_of_cells(adata: AnnData, given: str | None, keys: Sequence[str]) -> s
 
     ``keys`` are the columns that say which sum a row goes into.
     """
-    if given is not None:
+    if given is not None or not keys:
         return given
     numeric = [name for name in (*_OF_TOOLS, *_OURS) if name in adata.obs.columns and is_numeric(series(adata, name))]
-    if not numeric or not keys:
+    if not numeric:
         return None
-    if numeric[0] in _OF_TOOLS or kind_of(adata.uns.get("pseudobulk")) == "pseudobulk":
-        return numeric[0]
-    codes = sample_codes(adata, keys)[0]
-    return numeric[0] if np.bincount(codes[codes >= 0]).max(initial=0) == 1 else None
+    is_certain = numeric[0] in _OF_TOOLS or kind_of(adata.uns.get("pseudobulk")) == "pseudobulk"
+    return numeric[0] if is_certain or _rows_alike(adata, numeric[0], keys) < 2 else None
+
+
+def _rows_alike(adata: AnnData, name: str, keys: Sequence[str]) -> float:
+    """Give how many rows of a sum typically share their value. Cells share their group's size; sums do not."""
+    rows = pd.DataFrame({"sum": sample_codes(adata, keys)[0], "value": series(adata, name).to_numpy()})
+    sizes = rows[rows["sum"] >= 0].value_counts().to_numpy()
+    return float(np.median(sizes.repeat(sizes))) if len(sizes) else np.inf
+
+
+def warn_if_cells(adata: AnnData, name: str, keys: Sequence[str], numbers: Array) -> None:
+    if numbers.max() > 1 and (count := _rows_alike(adata, name, keys)) >= _MANY_ALIKE:
+        warn(
+            f"Each row is taken as a sum of obs[{name!r}] cells, but some {count:,.0f} rows of a sample and type share "
+            f"that value, as single cells would. If they are cells, leave out {option('n_cells_key')}."
+        )
 
 
 def read_cell_numbers(adata: AnnData, name: str, chosen: Array) -> Array:
@@ -52,8 +67,12 @@ def read_cell_numbers(adata: AnnData, name: str, chosen: Array) -> Array:
 
 
 def layer_of_sums(adata: AnnData, layer: str | None, use_raw: bool) -> str | None:
+    return "sum" if layer is None and not use_raw and are_scanpys_sums(adata) else layer
+
+
+def are_scanpys_sums(adata: AnnData) -> bool:
     """scanpy leaves ``X`` empty, and puts the sums in a layer."""
-    return "sum" if layer is None and not use_raw and "sum" in layer_names(adata) and adata.X is None else layer
+    return "sum" in layer_names(adata) and adata.X is None
 
 
 def detected_cells(adata: AnnData, numbers: Array) -> Array | None:
