@@ -75,7 +75,8 @@ def test_three_ways_give_one_table(cells, options, flags, tmp_path, monkeypatch)
     assert "symbol" in labels
     for found in (cc.get.de_table(tested, cell_type="type2"), pd.read_table("o/results.tsv")):
         assert found[labels].astype(str).to_numpy().tolist() == expected[labels].astype(str).to_numpy().tolist()
-        close(found[numbers], expected[numbers])
+        shared = [name for name in numbers if name != "pvals_adj_global" or "cell_type" not in found]  # over all types
+        close(found[shared], expected[shared])
 
 
 def test_cells_in_raw_masked_and_keyed_by_two_columns(cells, tmp_path):

@@ -104,7 +104,7 @@ def test_shrinking_keeps_signs_gaps_units_and_clear_effects():
 
 def test_each_comparison_is_shrunk_on_its_own_genes():
     found = table_of(counts(), "dose", batch_key="batch", covariates="status")
-    assert list(found)[-5:] == NEW_COLUMNS
+    assert list(found)[-6:] == [*NEW_COLUMNS, "pvals_adj_global"]
     for _, own in found.groupby("group", observed=True):
         close(own["logfoldchanges_shrunk"], adaptive_shrinkage(*own[["logfoldchanges", "se", "df"]].to_numpy().T))
 

@@ -90,7 +90,9 @@ def test_empty_cells_and_groups_and_wide_indices(index_types, form, monkeypatch)
     matrix = form(values.astype(np.float32))
     matrix.indices, matrix.indptr = matrix.indices.astype(index_types[0]), matrix.indptr.astype(index_types[1])
     expected = (groups == np.arange(12)[:, None]) @ values
-    np.testing.assert_array_equal(cells_module.sum_cells(matrix, groups, 12, None), expected)
+    np.testing.assert_array_equal(cells_module.sum_cells(matrix, groups, 12, None)[0], expected)
+    detected = cells_module.sum_cells(matrix, groups, 12, None, detect=True)[1]
+    np.testing.assert_array_equal(detected, (groups == np.arange(12)[:, None]) @ np.sign(values))
 
 
 def test_threads_change_no_digit(monkeypatch):
@@ -100,7 +102,7 @@ def test_threads_change_no_digit(monkeypatch):
     sums = []
     for n in (1, 4):
         monkeypatch.setattr("combatcor._core.tiles.n_threads", lambda n=n: n)
-        sums.append(cells_module.sum_cells(matrix, groups, 6, None))
+        sums.append(cells_module.sum_cells(matrix, groups, 6, None)[0])
     np.testing.assert_array_equal(*sums)
 
 

@@ -75,7 +75,7 @@ def test_gives_what_the_public_steps_give(cells, options, method, steps):
         steps(part)
         expected, found = cc.get.de_table(part), table[table["cell_type"] == cell_type]
         assert found[["group", "names"]].to_numpy().tolist() == expected[["group", "names"]].to_numpy().tolist()
-        numbers = expected.select_dtypes("number")
+        numbers = expected.select_dtypes("number").filter(regex="^(?!pvals_adj_global)")  # that is over all types
         close(found[numbers.columns], numbers, 1e-10)
 
 
@@ -129,7 +129,7 @@ def test_a_continuous_variable_and_warnings_that_name_the_cell_type(cells, tmp_p
     ("options", "match"),
     [
         ({"sample_key": "donor"}, "'group'.*varies within the samples 'donor01'"),
-        ({"covariates": "~ np.log(depth)"}, "'depth'.*varies within"),
+        ({"weights": "depth"}, "'depth'.*varies within"),
         ({"covariates": "gaps"}, "'gaps'.*missing.*sample01"),
         ({"batch_key": "batc"}, "from 'batch'"),
         ({"reference": "ctrl"}, "from 'control'"),

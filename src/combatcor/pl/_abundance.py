@@ -31,7 +31,7 @@ _PALETTE = [SECOND_COLORS[i] for i in (0, 2, 3, 4, 6, 5, 1, 7)]
 
 def abundance(
     adata: AnnData,
-    cell_types: str | Sequence[str] | None = None,
+    cell_type: str | Sequence[str] | None = None,
     *,
     key: str | None = None,
     n_top: int = 15,
@@ -54,7 +54,7 @@ def abundance(
     ----------
     adata
         An AnnData with a result of :func:`combatcor.tl.abundance`.
-    cell_types
+    cell_type
         The types to show. By default the top ones, by their least p-value.
     key
         The result's ``key_added``, if there are several.
@@ -84,7 +84,7 @@ def abundance(
             f"{len(chosen)} comparisons are too many for this plot. Choose up to {len(_PALETTE)}, with `group`, "
             "`reference` or `within`; or see them all with `pl.dotplot`."
         )
-    names = _types([table for _, table in chosen], cell_types, int(np.ceil(check_number("n_top", n_top))))
+    names = _types([table for _, table in chosen], cell_type, int(np.ceil(check_number("n_top", n_top))))
     levels = compared_levels(view, [labels for labels, _ in chosen])
     titles = tell_apart([labels for labels, _ in chosen], params)[1]
 
@@ -124,7 +124,7 @@ def _types(tables: Sequence[pd.DataFrame], wanted: str | Sequence[str] | None, c
         return ranked[:count]
     names = list(dict.fromkeys(find_labels(wanted, tuple(ranked), "cell type")))
     if not names:
-        raise ValueError("`cell_types` is empty. Name a type, or leave it out.")
+        raise ValueError("`cell_type` is empty. Name a type, or leave it out.")
     return names
 
 

@@ -73,8 +73,10 @@ def test_covariates_may_come_from_obsm():
         cc.tl.pseudobulk_de(adata, "group", covariates=covariates, method="one_step", key_added=key, **KEYS)
     pd.testing.assert_frame_equal(cc.get.de_table(adata, "obsm"), cc.get.de_table(adata, "obs"))
     adata.obsm["pcs"][0, 1] += 1
-    with refused(adata, r"obsm\['pcs'\] varies within the samples 's00'"):
-        cc.tl.pseudobulk_de(adata, "group", covariates="pcs", **KEYS)
+    adata.obs[["pc1", "pc2"]] = adata.obsm["pcs"]  # now they are averaged
+    for key, covariates in (("obsm", "pcs"), ("obs", ["pc1", "pc2"])):
+        cc.tl.pseudobulk_de(adata, "group", covariates=covariates, method="one_step", key_added=key, **KEYS)
+    close(cc.get.de_table(adata, "obsm")["pvals"], cc.get.de_table(adata, "obs")["pvals"])
 
 
 def test_a_warning_of_many_cell_types_is_one_line(tmp_path):
