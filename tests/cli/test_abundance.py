@@ -42,11 +42,11 @@ def same(name, adata, key):
 
 
 def test_both_questions(cells, capsys):
-    assert main([*CELLS, "--abundance", "--min-pct", "0.2", "--no-report"]) == 0
+    assert main([*CELLS, "--abundance", "--min-pct", "0.5", "--no-report"]) == 0
     assert "Numbers of cells, treated against control: 0 of 3 cell types" in capsys.readouterr().out
     cc.tl.abundance(cells, "group", **OPTIONS)
     with ignoring("Normalised by TMM"):
-        cc.tl.pseudobulk_de(cells, "group", min_pct=0.2, **OPTIONS)
+        cc.tl.pseudobulk_de(cells, "group", min_pct=0.5, **OPTIONS)
     for adata in (cells, ad.read_h5ad("out/adjusted.h5ad")):
         same("abundance.tsv", adata, "abundance")
         same("results.tsv", adata, "pseudobulk_de")

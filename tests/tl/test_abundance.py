@@ -97,6 +97,13 @@ def test_a_joint_test_has_the_centres_variance_too(subjects):
     close(joint["scores"].max(), one["scores"].abs().max() ** 2, 0.05)  # near zero, the mixed model's two differ
 
 
+def test_in_a_joint_test_too_a_rare_type_carries_little_of_the_centre():
+    table = cell_table(5, effects=(0, -1))
+    table.X = np.random.default_rng(0).poisson((table.X + 20) * [9, 9, 9, 0.03, 0.03])
+    one, joint = (abundance(table, joint=joint, **MODEL) for joint in (False, True))
+    close(joint["scores"], one["scores"] ** 2, 1e-6)
+
+
 def test_the_error_rate_holds_among_few_types_of_unlike_precision():
     """The one precise type is nearly the centre, so only the centre's variance keeps it from being called."""
     rng, obs, alarms = np.random.default_rng(0), pd.DataFrame({"group": list("AAAAAAABBBBB")}).rename(index=str), []

@@ -71,7 +71,7 @@ def test_only_its_own_slots_are_written():
     before = adata.copy()
     found = de(adata, batch_key="batch")
     assert set(found["names"]) == set(adata.var_names[5:])
-    assert list(found)[-7:-4] == ["means", "reference", "logfoldchanges_shrunk"]
+    assert list(found)[-8:-5] == ["means", "reference", "logfoldchanges_shrunk"]
     adjusted = pd.DataFrame(adata.layers.pop("de_adjusted"), adata.obs_names)
     assert np.isfinite(adjusted.to_numpy()).all()
     refit = textbook.dummies(adata.obs["batch"], False), adata.obs["status"] == "treated"
