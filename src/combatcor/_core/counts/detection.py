@@ -20,7 +20,7 @@ class Detection:
     def reaches(self, group_size: float) -> Array:
         """Flag the genes that reach ``min_pct`` of the pooled cells of some ``group_size`` samples.
 
-        That keeps every gene that reaches it in a group. To ask it of the groups themselves would favour the genes that
+        That keeps every gene that reaches it in a group. To ask it of the groups themselves can favour the genes that
         differ between them by chance, and so spoil the p-values.
         """
         (n_samples, n_genes), size = self.detected.shape, int(np.clip(group_size + 1e-9, 1, len(self.cells)))
