@@ -104,5 +104,6 @@ def test_cells_that_carry_their_samples_size_stay_cells(cells):
     carrying = cells.copy()
     carrying.obs["n_cells"] = carrying.obs.groupby("sample", observed=True)["age"].transform("size")
     close(table(carrying)[NUMBERS + PCT], table(cells)[NUMBERS + PCT])
+    close(table(ad.AnnData(cells.X, cells.obs.assign(n_cells_summed=7), cells.var))[PCT], table(cells)[PCT])
     with pytest.warns(cc.AnalysisWarning, match="If they are cells, leave out `n_cells_key`"):
         table(carrying, n_cells_key="n_cells", min_cells=0)

@@ -1,1 +1,1 @@
-"""From cells to sums per sample and cell type, and the analysis of each cell type."""
+"""From cells to sums per sample and cell type, to the analysis of each cell type, and to their numbers."""

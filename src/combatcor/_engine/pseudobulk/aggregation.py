@@ -24,7 +24,7 @@ from ..._store.slots import new_entry
 from .existing_sums import are_scanpys_sums, column_of_cells, detected_cells, read_cell_numbers, warn_if_cells
 from .samples import ModelColumns, Samples, describe_rows, varying_covariates
 
-#: The layer with the number of each sum's cells that have a count of the gene.
+#: As a layer, the number of each sum's cells that have a count of the gene; and in ``obsm``, that of all its cells.
 DETECTED = "n_detected"
 _NO_MODEL = ModelColumns()
 
@@ -171,15 +171,16 @@ def aggregate(
     entry = new_entry("pseudobulk", params=params, left_out=left_out, **details)
     if averaged or tally.n_cells_key:
         params |= {"averaged": averaged, "n_cells_key": tally.n_cells_key}
-    layers = {} if detected is None else {DETECTED: detected}
+    layers = {}
+    if detected is not None:
+        layers[DETECTED], obsm[DETECTED] = detected, pairs[["n_cells"]].to_numpy()[kept]
     var = var_of(adata, source).copy()
     return AnnData(sums, obs=obs, obsm=obsm, var=var, layers=layers, uns={"pseudobulk": entry})
 
 
 def read_detection(sums: AnnData, min_pct: float) -> Detection | None:
     if DETECTED in sums.layers:
-        cells = sums.obs["n_cells_summed" if "n_cells_summed" in sums.obs else "n_cells"].to_numpy()
-        return Detection(sums.layers[DETECTED], cells, min_pct)
+        return Detection(sums.layers[DETECTED], sums.obsm[DETECTED][:, 0], min_pct)
     if min_pct:
         raise ValueError(
             f"{option('min_pct')} needs the cells, and these rows are sums that do not say in how many a gene was "

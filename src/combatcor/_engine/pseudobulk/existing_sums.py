@@ -35,8 +35,11 @@ def column_of_cells(adata: AnnData, given: str | None, keys: Sequence[str]) -> s
     numeric = [name for name in (*_OF_TOOLS, *_OURS) if name in adata.obs.columns and is_numeric(series(adata, name))]
     if not numeric:
         return None
-    is_certain = numeric[0] in _OF_TOOLS or kind_of(adata.uns.get("pseudobulk")) == "pseudobulk"
-    return numeric[0] if is_certain or _rows_alike(adata, numeric[0], keys) < 2 else None
+    name = numeric[0]
+    if name in _OF_TOOLS or kind_of(adata.uns.get("pseudobulk")) == "pseudobulk":
+        return name
+    numbers = series(adata, name).to_numpy(dtype=np.float64, na_value=np.nan)
+    return name if (numbers == np.abs(np.rint(numbers))).all() and _rows_alike(adata, name, keys) < 2 else None
 
 
 def _rows_alike(adata: AnnData, name: str, keys: Sequence[str]) -> float:
