@@ -18,7 +18,7 @@ from combatcor._core import tiles
 from combatcor._core.progress import counted, current_lane
 from combatcor._matrix.jobs import one_blas_thread
 
-from helpers import assert_same, corrected, counts, study
+from helpers import assert_same, cell_table, corrected, counts, study
 
 BLAS = ThreadpoolController().select(user_api="blas")
 MAPPINGS = ("layers", "obsm", "varm", "obsp", "uns")
@@ -61,6 +61,7 @@ CALLS = {
     "log_cpm": (counts, cc.pp.log_cpm),
     "remove_batch_effect": (corrected, partial(cc.pp.remove_batch_effect, batch_key="batch")),
     "voom": (counts, partial(cc.pp.voom, covariates="status")),
+    "abundance": (lambda: cell_table(4), partial(cc.tl.abundance, groupby="status")),
     "de": (analysed, partial(cc.tl.de, groupby="age")),
     "diagnose": (analysed, partial(cc.tl.diagnose, n_genes=100)),
     "gene_sets": (analysed, partial(cc.tl.gene_sets, sets=SETS)),

@@ -132,7 +132,7 @@ def test_warnings_of_no_bulk_and_of_donors_that_are_not_named():
         abundance(twice, **MODEL)
 
 
-@pytest.mark.parametrize("kind", ["h5ad", "zarr"])
+@pytest.mark.parametrize("kind", ["h5ad", pytest.param("zarr", marks=pytest.mark.slow)])
 def test_both_results_come_back_whole(kind, tmp_path):
     cells = cc.datasets.simulate_cells(n_genes=120, n_cells=40, cell_range=2)
     cells.obs["mito"] = np.random.default_rng(0).random(cells.n_obs)
