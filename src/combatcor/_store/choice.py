@@ -76,10 +76,13 @@ def resolve_key(
     return key or step or ("gls_de" if suits is None else otherwise)
 
 
+def abundance_keys(adata: AnnData) -> list[str]:
+    return [name for name in keys_of(adata, "test") if is_abundance(adata.uns[name]["params"])]
+
+
 def abundance_key(adata: AnnData, key: str | None) -> str:
     """Name the test of numbers of cells that is meant."""
-    tests = [name for name in keys_of(adata, "test") if is_abundance(adata.uns[name]["params"])]
-    if not tests:
+    if not (tests := abundance_keys(adata)):
         raise KeyError("There is no test of numbers of cells. Run `tl.abundance` first.")
     if (key := key or _usual(adata, tests)) not in tests:
         raise KeyError(f"Pass the `key` of a result of `tl.abundance`: {listing(tests, 12)}.")
@@ -93,8 +96,8 @@ def abundance_beside(adata: AnnData, key: str) -> str | None:
         params = read_entry(adata, name, "test")["params"]
         return params["groupby"], np.ravel(params.get("sample_key", [])).tolist()
 
-    tests = [name for name in keys_of(adata, "test") if is_abundance(adata.uns[name]["params"])]
-    alike = [name for name in tests if question(name) == question(key) and question(key)[1]]
+    _, sample_keys = asked = question(key)
+    alike = [name for name in abundance_keys(adata) if sample_keys and question(name) == asked]
     return max(alike, key=lambda name: order_of(adata.uns[name]), default=None)
 
 

@@ -11,9 +11,8 @@ from anndata import AnnData
 
 from .. import tl
 from .._messages import option
+from .._store.choice import abundance_keys
 from .._store.results import comparison_title, comparisons_of
-from .._store.slots import keys_of
-from .._store.studies import is_abundance
 from ._call import chosen_samples, one_or_list
 
 KEY = "abundance"
@@ -56,9 +55,8 @@ def check_abundance_options(args: Namespace) -> None:
 
 def drop_abundance(cells: AnnData) -> None:
     """A test that the input brings along is no part of this run, and must not get into its report."""
-    for key in keys_of(cells, "test"):
-        if is_abundance(cells.uns[key]["params"]):
-            del cells.uns[key]
+    for key in abundance_keys(cells):
+        del cells.uns[key]
 
 
 def add_abundance(adata: AnnData, args: Namespace, options: dict[str, Any]) -> None:

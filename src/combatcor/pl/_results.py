@@ -54,10 +54,8 @@ def several_comparisons(
     table = entry["table"]
     kept = rows_of_comparisons(table, entry["params"], **labels)
     chosen = [(words, rows) for words, rows in comparisons_of(table) if kept[rows.start]]
-    questions = {tuple(label for name, label in words.items() if name != "cell_type") for words, _ in chosen}
-    check_count(
-        max(len(questions), len({words.get("cell_type") for words, _ in chosen})) if as_grid and chosen else len(chosen)
-    )
+    questions = {question_title(words, entry["params"]) for words, _ in chosen} if as_grid else chosen
+    check_count(max(len(questions), len({words.get("cell_type") for words, _ in chosen})))
     return [(words, with_text(table.iloc[rows])) for words, rows in chosen]
 
 

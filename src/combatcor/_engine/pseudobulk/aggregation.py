@@ -167,10 +167,10 @@ def aggregate(
         "use_raw": bool(use_raw),
         "min_cells": min_cells,
     }
-    details = {"dropped_columns": [name for name in dropped if name not in obs], "masked_samples": tally.samples.masked}
-    entry = new_entry("pseudobulk", params=params, left_out=left_out, **details)
     if averaged or tally.n_cells_key:
         params |= {"averaged": averaged, "n_cells_key": tally.n_cells_key}
+    details = {"dropped_columns": [name for name in dropped if name not in obs], "masked_samples": tally.samples.masked}
+    entry = new_entry("pseudobulk", params=params, left_out=left_out, **details)
     layers = {}
     if detected is not None:
         layers[DETECTED], obsm[DETECTED] = detected, pairs[["n_cells"]].to_numpy()[kept]
