@@ -62,6 +62,7 @@ def _sequencing(folder, counts, sheet):
     symbols = sorted(cc.io.read_gene_sets("go")["cell cycle (GO:0007049)"])[:N_GENES]
     _write(folder / "counts.tsv", _annotated(counts, gene_name=symbols))
     _file_per_sample(folder, counts)
+    _write(folder / "gdc_sample_sheet.tsv", sheet.rename(index="7f-{}".format).rename_axis("File ID"))
     sdrf = sheet.rename_axis("Source Name").assign(a="P-1", b="P-2").rename(columns=dict.fromkeys("ab", "Protocol REF"))
     _write(folder / "study.sdrf.txt", sdrf)
     bams = counts.rename(columns="aligned/{}.bam".format).rename_axis("Geneid")
@@ -85,9 +86,12 @@ def _file_per_sample(folder, counts):
             f"star/{name}_ReadsPerGene.out.tab",
             f"kallisto/{name}/abundance.tsv",
             f"salmon/{name}/quant.sf",
+            f"featurecounts/{name}.txt",
+            f"rsem/{name}.genes.results",
+            f"gdc/7f-{name}/counts.tsv",
         )
-        htseq, star, kallisto, salmon = (folder / path for path in paths)
-        for path in (htseq, star, kallisto, salmon):
+        htseq, star, kallisto, salmon, featurecounts, rsem, gdc = (folder / path for path in paths)
+        for path in (htseq, star, kallisto, salmon, featurecounts, rsem, gdc):
             path.parent.mkdir(parents=True, exist_ok=True)
         _write(htseq, own, bottom=_line("__no_feature", 90_000), header=False)
         _write(star, pd.concat([own, own // 50, own], axis=1), _line("N_unmapped", 9, 9, 9), header=False)
@@ -95,6 +99,10 @@ def _file_per_sample(folder, counts):
         _write(kallisto, table.rename_axis("target_id"))
         table = pd.DataFrame({"Length": 900, "EffectiveLength": 750.5, "TPM": 1.5, "NumReads": own * 1.01})
         _write(salmon, table.rename_axis("Name"))
+        table = _annotated(own.to_frame(f"{name}.bam"), Chr="1", Start=100, End=900, Strand="+", Length=801)
+        _write(featurecounts, table.rename_axis("Geneid"), "# Program:featureCounts v2.0.6\n")
+        _write(rsem, pd.DataFrame({"length": 900, "effective_length": 750.5, "expected_count": own * 1.01, "TPM": 1.5}))
+        _write(gdc, pd.DataFrame({"unstranded": own, "stranded_first": own // 2, "stranded_second": own // 2}))
 
 
 def _mouse(folder, counts):

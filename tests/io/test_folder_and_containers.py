@@ -191,6 +191,26 @@ def test_10x(tmp_path, save):
         assert list(cc.io.read(tmp_path / "cells", quantity="Antibody Capture").var_names) == ["G9"]
 
 
+@pytest.mark.parametrize("packed", ["", ".gz"])
+@pytest.mark.parametrize(("name", "n_columns"), [("features", 3), ("features", 2), ("genes", 2), ("genes", 1)])
+def test_10x_folders_of_other_programs(tmp_path, name, n_columns, packed):
+    with (gzip.open if packed else open)(tmp_path / f"GSM1_matrix.mtx{packed}", "wb") as file:
+        mmwrite(file, sparse.coo_matrix(COUNTS))
+    features = [row[:n_columns] for row in zip(GENES, ["G0", *SYMBOLS[:-1]], TYPES[:1] * 10, strict=True)]
+    for own, text in ((name, lines(*features)), ("barcodes", "\n".join(SAMPLES))):
+        (tmp_path / f"GSM1_{own}.tsv{packed}").write_bytes(gzip.compress(text.encode()) if packed else text.encode())
+    adata = cc.io.read(tmp_path)
+    assert_array_equal(adata.to_df().loc[SAMPLES], COUNTS.T)
+    assert adata.var["gene_ids"].tolist() == GENES
+    assert adata.var_names.tolist() == (GENES if n_columns == 1 else ["G0", "G0-1", *SYMBOLS[1:-1]])
+    (barcodes := tmp_path / f"GSM1_barcodes.tsv{packed}").write_text("barcode\n" + "\n".join(SAMPLES))
+    with pytest.raises(ValueError, match=r"10 rows and 4 columns, but .* 10 features and 5 barcodes"):
+        cc.io.read(tmp_path)
+    barcodes.unlink()
+    with pytest.raises(ValueError, match=r"has no GSM1_barcodes\.tsv"):
+        cc.io.read(tmp_path)
+
+
 def test_several_10x_folders(tmp_path):
     tenx_folder(tmp_path / "a")
     tenx_folder(tmp_path / "b")
@@ -215,10 +235,25 @@ def test_loom_of_velocyto_gives_the_spliced_counts(tmp_path):
     counts, embedding = COUNTS.to_numpy(), np.arange(8.0).reshape(4, 2)
     layers = {"": counts, "spliced": counts // 2}
     loompy.create(str(tmp_path / "cells.loom"), layers, {"Gene": np.array(SYMBOLS)}, {"umap": embedding})
-    adata = cc.io.read(tmp_path / "cells.loom")
+    with collected_warnings() as notes:
+        adata = cc.io.read(tmp_path / "cells.loom")
+    assert "are numbered from 0" in notes[0]
+    assert "Took the layer 'spliced'" in notes[1]
+    assert '`layer="matrix"`' in notes[1]
     assert_array_equal(adata.X.toarray(), counts.T // 2)
     assert_array_equal(adata.layers["matrix"].toarray(), counts.T)
     assert_array_equal(adata.obsm["umap"], embedding)
+
+
+def test_loom_of_anndata_and_of_scope(tmp_path):
+    loompy = pytest.importorskip("loompy")
+    path = tmp_path / "cells.loom"
+    loompy.create(str(path), COUNTS.to_numpy(), {"var_names": np.array(SYMBOLS)}, {"obs_names": np.array(SAMPLES)})
+    with h5py.File(path, "r+") as file:
+        file["col_attrs/Embedding"] = np.zeros(4, dtype=[("_X", float), ("_Y", float)])
+    with pytest.warns(cc.AnalysisWarning, match="compound attributes 'Embedding'"):
+        adata = cc.io.read(path)
+    assert_array_equal(adata.to_df().loc[SAMPLES, SYMBOLS], COUNTS.T)
 
 
 def test_mudata(tmp_path):

@@ -144,3 +144,27 @@ def test_an_sdrf(read):
         assert "'Protocol REF'" in notes
     with pytest.raises(ValueError, match=r"several columns called 'Protocol REF'.*'Protocol REF_1'"):
         read(COUNTS.to_csv(), header + "".join(rows), strict=["Protocol REF"])
+
+
+def sdrf(*times):
+    diseases = ["normal", "Not Available", "not applicable", "T2D"]
+    rows = [f"s{i}\t{time}\t{disease}\n" for i, (time, disease) in enumerate(zip(times, diseases, strict=True))]
+    return "Source Name\tFactor Value[time]\tUnit[time unit]\tFactor Value[disease]\n" + "".join(rows)
+
+
+def test_an_sdrf_with_mixed_units_gives_no_numbers(read):
+    table = "gene,s0,s1,s2,s3\nA,1,2,3,4\nB,5,6,7,8\n"
+    mixed = sdrf("30\tminute", "2\thour", "6\thour", "not available\t")
+    with pytest.raises(
+        ValueError, match=r"'Factor Value\[time\]', the values are in different units: '30 minute', '2 h"
+    ):
+        read(table, mixed)
+    assert read(table, mixed, strict=[])[0].obs["Factor Value[time]"][:2].tolist() == ["30 minute", "2 hour"]
+    obs = read(table, sdrf("0\tminute", "1\thour", "6\thours", "not available\t"))[0].obs
+    assert obs["Factor Value[time]"].fillna(-1).tolist() == [0, 1, 6, -1]
+    assert obs["Factor Value[disease]"].isna().tolist() == [False, True, False, False]
+
+
+def test_a_cls_file_is_named(read):
+    with pytest.raises(ValueError, match=r"CLS file of GSEA's.*Write a sample sheet"):
+        read("gene,a,b,c\nA,1,2,3\nB,5,6,7\n", "3 2 1\n# ctl drug\nctl ctl drug\n")

@@ -17,7 +17,7 @@ def add_file_options(run: ArgumentParser) -> None:
     add(
         "--quantity",
         metavar="TEXT",
-        help="what to read if each sample has several: 'LFQ intensity', a strand, a modality",
+        help="what to read if each sample has several: 'LFQ intensity', a column, a strand, a modality",
     )
     add("--long", nargs=3, metavar=("SAMPLE", "FEATURE", "VALUE"), help="the columns of a table with a row per value")
     add("--tab", metavar="NAME", help="the table's tab, in a workbook")

@@ -24,6 +24,11 @@ def with_sheet(adata: AnnData, matcher: Matcher, options: Options) -> AnnData:
         raise matcher.no_match({"columns": names})
     listed = np.array(match.rows) >= 0
     absent = [names[i] for i in np.flatnonzero(~listed)]
+    if len(match.holders) > match.count:
+        raise ValueError(
+            f"The rows {listing(match.holders, 3)} look like lanes of the sheet's samples. Sum them first, with "
+            "`scanpy.get.aggregate`, or give the sample sheet their whole names."
+        )
     rows = typed(select(match, matcher.sheet, absent, options.strict), matcher.notation, options.strict)
     if absent:
         adata, codes = _subset(adata, listed[codes]), codes[listed[codes]]

@@ -14,6 +14,7 @@ from anndata import AnnData
 
 from .._core.arrays import Array
 from .._messages import listing, option, unknown, warn
+from ._tenx import matrices, read_tenx_folder
 
 _ZARR_FILES = (".zgroup", "zarr.json")
 _R_SUFFIXES = (".rds", ".rda", ".rdata", ".h5seurat")
@@ -22,7 +23,7 @@ _GENES = "Gene Expression"
 
 def is_container(path: Path) -> bool:
     if path.is_dir():
-        return _is_zarr(path) or bool(_matrices(path))
+        return _is_zarr(path) or bool(matrices(path))
     with path.open("rb") as file:
         is_hdf5 = file.read(4) == b"\x89HDF" or h5py.is_hdf5(path)  # MuData's signature follows a block of its own
     return is_hdf5 or path.suffix.lower() in (".h5ad", *_R_SUFFIXES)
@@ -33,7 +34,7 @@ def read_container(path: Path, backed: bool, quantity: str | None) -> AnnData:
     if path.suffix.lower() in _R_SUFFIXES:
         raise ValueError(f"{path} is a file of R's. Save the object as h5ad there, with anndataR or zellkonverter.")
     if path.is_dir():
-        adata = _zarr(path) if _is_zarr(path) else _of_one_type(_tenx_folder(path), path, quantity)
+        adata = _zarr(path) if _is_zarr(path) else _of_one_type(read_tenx_folder(path), path, quantity)
         has_choice = not _is_zarr(path)
     else:
         with _reading(path, "an h5ad file"), h5py.File(path, "r") as file:
@@ -84,28 +85,11 @@ def _zarr(folder: Path) -> AnnData:
         return ad.read_zarr(folder)
 
 
-def _matrices(folder: Path) -> list[Path]:
-    return sorted(path for pattern in ("*matrix.mtx*", "*/*matrix.mtx*") for path in folder.glob(pattern))
-
-
 def _scanpy_io() -> Any:
     """Give the home of scanpy's readers. Newer releases have moved them, and warn of the old names."""
     import scanpy
 
     return getattr(scanpy, "io", scanpy)
-
-
-def _tenx_folder(folder: Path) -> AnnData:
-    matrix, *others = _matrices(folder)
-    if others:
-        named = listing((path.relative_to(folder) for path in (matrix, *others)), 3)
-        raise ValueError(
-            f"{folder} has several 10x matrices: {named}. Pass the folder of one. "
-            "If they are samples, read each with `scanpy.read_10x_mtx`, join them with "
-            '`anndata.concat(..., label="sample", index_unique="-")`, and save that as h5ad.'
-        )
-    with _reading(folder, "a 10x folder, with barcodes.tsv.gz, features.tsv.gz and matrix.mtx.gz"):
-        return _scanpy_io().read_10x_mtx(matrix.parent, prefix=matrix.name.partition("matrix.mtx")[0], gex_only=False)
 
 
 def _tenx_file(path: Path) -> AnnData:
@@ -157,23 +141,28 @@ def _loom(path: Path) -> AnnData:
         raise ValueError(f"{path} is a loom file. To read it, run `pip install 'combatcor[loom]'`.")
     import loompy  # anndata has no reader of its own since 0.14
 
-    with _reading(path, "a loom file"), loompy.connect(path, "r") as file:
+    with _reading(path, "a loom file"), loompy.connect(path, "r", validate=False) as file:
         layers = {name: layer.sparse().T.tocsr() for name, layer in file.layers.items()}
-        obs, obsm = _loom_annotation(dict(file.ca), "CellID")
-        var, varm = _loom_annotation(dict(file.ra), "Gene")
+        obs, obsm = _loom_annotation(file.ca, ("CellID", "obs_names"), f"cells of {path}")
+        var, varm = _loom_annotation(file.ra, ("Gene", "var_names"), f"genes of {path}")
         values = layers.pop("")
         if "spliced" in layers:  # velocyto's files
             layers["matrix"], values = values, layers["spliced"]
+            warn(f"Took the layer 'spliced' of {path}, and not its main matrix. {option('layer', 'matrix')} has that.")
         return AnnData(values.astype("float32"), obs=obs, var=var, obsm=obsm, varm=varm, layers=layers)
 
 
-def _loom_annotation(attributes: dict[str, Array], names: str) -> tuple[pd.DataFrame | None, dict[str, Array]]:
-    """Part the attributes of one axis into a table of columns, and matrices."""
-    matrices = {name: values for name, values in attributes.items() if values.ndim > 1 and values.shape[1] > 1}
-    table = pd.DataFrame({name: values.ravel() for name, values in attributes.items() if name not in matrices})
-    if table.columns.empty:
-        return None, matrices
-    return table.set_index(names) if names in table else table.rename(index=str), matrices
+def _loom_annotation(given: Any, names: tuple[str, ...], what: str) -> tuple[pd.DataFrame | None, dict[str, Array]]:
+    """Part the attributes of one axis into a table of columns, and arrays. SCope's compound ones are left out."""
+    attributes = {name: values for name, values in given.items() if values.dtype.names is None}
+    if compound := [name for name in given if name not in attributes]:
+        warn(f"Left out the compound attributes {listing(compound)} of the {what}.")
+    arrays = {name: values for name, values in attributes.items() if values.ndim > 1 and values.shape[1] > 1}
+    table = pd.DataFrame({name: values.ravel() for name, values in attributes.items() if name not in arrays})
+    if (column := next((name for name in names if name in table), None)) is not None:
+        return table.set_index(column).rename(index=str), arrays
+    warn(f"The {what} are numbered from 0, since it has no attribute {names[0]!r} or {names[1]!r} with their names.")
+    return None if table.columns.empty else table.rename(index=str), arrays
 
 
 def _free_index(frame: pd.DataFrame, where: str) -> None:

@@ -1,6 +1,6 @@
 """Telling the genes from what stands among them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -28,14 +28,18 @@ def real_genes(var: pd.DataFrame, where: str) -> Array:
             warn(f"Left out {listing(names[flagged], NAMED)} of {where}: these are {what}.")
     genes = ~totals & ~decoys
     names = names[genes]
-    if dates := list(filter(is_date, names.tolist())):
+    warn_of_dates(names.tolist(), where)
+    if not names.is_unique:
+        warn(f"The gene names {listing(names[names.duplicated()].unique())} are repeated in {where}. Each row is kept.")
+    return genes
+
+
+def warn_of_dates(genes: Iterable[str], where: str) -> None:
+    if dates := list(filter(is_date, genes)):
         warn(
             f"The gene names {listing(dates)} in {where} look like dates, as a spreadsheet makes of MARCH1 or "
             "SEPT2. Export the table again from its source, or use gene identifiers."
         )
-    if not names.is_unique:
-        warn(f"The gene names {listing(names[names.duplicated()].unique())} are repeated in {where}. Each row is kept.")
-    return genes
 
 
 def between(n_columns: int, is_odd: Callable[[int], bool]) -> slice:

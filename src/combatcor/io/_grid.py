@@ -17,7 +17,7 @@ _OPEN_QUOTE = re.compile(r'(^|[\t;,|])"[^"]*(""[^"]*)*$')
 _CLOSING_QUOTE = re.compile(r'[^"]*(?:""[^"]*)*" *([\t;,|]|$)')
 _SAMPLED_ROWS = 300
 _SAMPLED_CHARACTERS = 300_000
-_BLOCK_CELLS = 2**17
+_BLOCK_CELLS, _NARROW = 2**17, 12
 
 #: Separates the cells of a block. No line has it.
 SEPARATOR = "\0"
@@ -36,6 +36,8 @@ class Grid:
     #: Whether the kind of file says that a point, as in 1.234, marks decimals.
     points: bool
     workbook: bool = False
+    #: The header as it stands in the file, for a reader of tables that may have none.
+    header_line: Line = (0, "")
 
     def rows(self, lines: Sequence[Line] | None = None) -> Iterator[list[str]]:
         """Split lines, by default all, into stripped cells."""
@@ -65,25 +67,38 @@ class Grid:
         return SEPARATOR.join(parts)
 
     def columns_by_block(self, columns: Sequence[int]) -> Iterator[list[list[str]]]:
-        for start in self.block_starts() if columns else ():
-            cells = self.block(start, columns).split(SEPARATOR)
-            yield [list(map(str.strip, cells[i :: len(columns)])) for i in range(len(columns))]
+        starts, width = self.block_starts(), len(self.header)
+        for start in starts if columns else ():
+            lines = self.body[start : start + starts.step]
+            text = self.delimiter.join([text for _, text in lines]) if width <= _NARROW else '"'
+            if '"' not in text:  # cutting it all at once is quicker than picking cells line by line
+                cells = text.split(self.delimiter)
+                yield [list(map(str.strip, cells[i::width])) for i in columns]
+            else:
+                cells = self.block(start, columns).split(SEPARATOR)
+                yield [list(map(str.strip, cells[i :: len(columns)])) for i in range(len(columns))]
 
-    def text(self, columns: Sequence[int]) -> list[list[str]]:
-        """Give whole columns. Equal cells share their memory."""
+    def text(self, columns: Sequence[int], *, shared: bool = True) -> list[list[str]]:
+        """Give whole columns. If they are ``shared``, equal cells take their memory once."""
         whole: list[list[str]] = [[] for _ in columns]
         seen: dict[str, str] = {}
         for block in self.columns_by_block(columns):
             for column, cells in zip(whole, block, strict=True):
-                column.extend(map(seen.setdefault, cells, cells))
+                column.extend(map(seen.setdefault, cells, cells) if shared else cells)
         return whole
 
 
 def parse_grid(source: Source, *, ragged: bool = False) -> Grid:
     """Find the delimiter and the header. ``ragged`` allows rows that leave out their last cells."""
+    return checked(unchecked_grid(source, ragged=ragged), ragged=ragged)
+
+
+def unchecked_grid(source: Source, *, ragged: bool = False) -> Grid:
+    """Give a grid whose lines may still be of any width."""
     where, workbook = source.where, source.tab is not None
-    filled = [line for line in _records(source.lines) if not _BLANK.fullmatch(line[1])]
-    data = [line for line in filled if not _is_comment(line[1])]
+    filled = [line for line in _records(source.lines) if line[1][:1].isalnum() or not _BLANK.fullmatch(line[1])]
+    comments = {number for number, text in filled if text[0] in ' "#s`' and is_comment(text)}
+    data = [line for line in filled if line[0] not in comments] if comments else filled
     if not data:
         raise ValueError(f"{where} is empty: it has no table. Check that it is the right file.")
     spread = [text for _, text in _spread(data)]
@@ -100,10 +115,10 @@ def parse_grid(source: Source, *, ragged: bool = False) -> Grid:
     header = split(filled[start][1], delimiter)
     header[0] = header[0].lstrip("# ")
     header = header[: used(header)] if len(header) < usual else header[: max(used(header), width)]
-    body = [line for line in filled[start + 1 :] if not _is_comment(line[1]) or _is_row(line, delimiter, width)]
+    body = [line for line in filled[start + 1 :] if line[0] not in comments or _is_row(line, delimiter, width)]
     if len(header) == width - 1 and (not ragged or all(_fills(line, delimiter, width, 1) for line in body[:3])):
         header.insert(0, "")  # R writes no header for its row names
-    return checked(Grid(where, delimiter, header, body, workbook or delimiter == ",", workbook), ragged=ragged)
+    return Grid(where, delimiter, header, body, workbook or delimiter == ",", workbook, filled[start])
 
 
 def checked(grid: Grid, *, ragged: bool = False) -> Grid:
@@ -112,7 +127,7 @@ def checked(grid: Grid, *, ragged: bool = False) -> Grid:
         raise ValueError(f"{grid.where} has a header but no rows. Check that it is the right file.")
     width, delimiter = len(grid.header), grid.delimiter
     for index, (number, text) in enumerate(grid.body):
-        extra = count(text, delimiter) - width
+        extra = (count(text, delimiter) if '"' in text else text.count(delimiter) + 1) - width
         if not extra:
             continue
         unclosed = text.count('"') % 2
@@ -134,15 +149,14 @@ def checked(grid: Grid, *, ragged: bool = False) -> Grid:
     return grid
 
 
-def _records(lines: Sequence[str]) -> Iterator[Line]:
-    """Number the lines, joining those that a quoted cell runs across."""
-    index = 0
-    while index < len(lines):
-        text, n_lines = lines[index], 1
-        if '"' in text and text.count('"') % 2:
-            n_lines = _span(lines[index : index + 20])
-        yield index + 1, " ".join(lines[index : index + n_lines])
-        index += n_lines
+def _records(lines: Sequence[str]) -> list[Line]:
+    """Number the lines. Those that a quoted cell runs across are joined to its first, and left empty."""
+    records, end = list(enumerate(lines, 1)), 0
+    for index in [number - 1 for number, text in records if '"' in text and text.count('"') % 2]:
+        if index >= end:
+            end = index + _span(lines[index : index + 20])
+            records[index:end] = [(index + 1, " ".join(lines[index:end])), *[(0, "")] * (end - index - 1)]
+    return records
 
 
 def _span(lines: Sequence[str]) -> int:
@@ -164,7 +178,7 @@ def _spread(lines: Sequence[Line]) -> Sequence[Line]:
     return lines[:: max(len(lines) // wanted, 1)]
 
 
-def _is_comment(text: str) -> bool:
+def is_comment(text: str) -> bool:
     return text.lstrip(' "').startswith(("#", "sep=", "```"))
 
 
@@ -184,7 +198,7 @@ def _find_header(where: str, lines: Sequence[Line], delimiter: str, width: int, 
     for index, line in enumerate(lines):
         cells = split(line[1], delimiter)
         following = lines[index + 1 : index + 30]
-        if _is_comment(line[1]):
+        if is_comment(line[1]):
             if _fills(line, delimiter, width - margin) and following and _is_data(following, delimiter):
                 return index
             continue
@@ -201,7 +215,7 @@ def _find_header(where: str, lines: Sequence[Line], delimiter: str, width: int, 
 def _is_data(lines: Sequence[Line], delimiter: str) -> bool:
     """Whether the first line is like those below it: it holds a number, or repeats a label of its column."""
     first, others = split(lines[0][1], delimiter), (split(text, delimiter) for _, text in lines[1:])
-    if _is_comment(lines[0][1]) or not first[0]:
+    if is_comment(lines[0][1]) or not first[0]:
         return False
     repeats = (cell and cell == other for row in others for cell, other in zip(first, row, strict=False))
     return any(map(is_number, first[1:])) or any(repeats)

@@ -19,6 +19,7 @@ from ._containers import is_container, read_container
 from ._folder import read_folder
 from ._formats import Contents, unwrap
 from ._grid import parse_grid
+from ._lanes import sum_lanes
 from ._long import read_long
 from ._matching import Matcher
 from ._options import NAMED, Options
@@ -58,8 +59,9 @@ def read(
     Parameters
     ----------
     expression
-        A table: CSV, TSV, xlsx, GCT or a GEO series matrix. A folder with a file per sample, from HTSeq, STAR,
-        kallisto or salmon. Or h5ad, zarr, a 10x folder or ``.h5``, loom or MuData.
+        A table: CSV, TSV, xlsx, GCT or a GEO series matrix. A folder with a table per sample or lane, as from
+        featureCounts, HTSeq, STAR, RSEM, kallisto, salmon or GDC. Or h5ad, zarr, a 10x folder or ``.h5``, loom or
+        MuData.
     samples
         A table with a row per sample, in any order; an SDRF or a GEO series matrix will do. It says which columns or
         files are samples. For h5ad and the like, it is joined on ``obs_names``, or else on the ``obs`` column that is
@@ -74,8 +76,9 @@ def read(
         The sheet's column of sample names. By default the one that matches the table best.
     quantity
         Which columns to read if each sample has several: the text that their names have before or after the
-        sample's, such as ``"LFQ intensity"``. Also STAR's strand (``"unstranded"``, ``"forward"`` or ``"reverse"``),
-        the tool in a folder that has the files of several, and the modality of a MuData file.
+        sample's, such as ``"LFQ intensity"``. In a folder: the files' column of values, STAR's strand
+        (``"unstranded"``, ``"forward"`` or ``"reverse"``), one of several tools, or a word that the right files have
+        in their names. Also the modality of a MuData file.
     long
         For a table with a row per sample and feature: its columns of samples, features and values.
     tab
@@ -132,7 +135,8 @@ def read(
                 adata = with_sheet(adata, matcher, options)
         else:
             matcher = _matcher(sheet_path, sheet_tab, options)
-            adata = _assemble(read_folder(path, sheet_path, matcher, options), matcher, options, points=True)
+            given = [file for file in (sheet_path, annotation_path) if file is not None]
+            adata = _assemble(read_folder(path, given, matcher, options), matcher, options, points=True)
         if annotation_path is not None:
             annotate(adata, annotation_path, encoding)
     if notes:
@@ -219,6 +223,7 @@ def _from_table(contents: Contents, matcher: Matcher | None, options: Options) -
 
 
 def _assemble(study: Study, matcher: Matcher | None, options: Options, *, points: bool) -> AnnData:
+    study = sum_lanes(study)
     obs = _obs(study, None if matcher is None else matcher.notation, Notation(options.decimal, points), options.strict)
     adata = AnnData(study.values, obs=obs)
     adata.var = study.var  # set apart, since the constructor would warn again of repeated names

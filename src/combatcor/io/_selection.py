@@ -1,5 +1,6 @@
 """The samples that the sheet selects, and an account of what is left over on either side."""
 
+from collections import Counter
 from collections.abc import Collection, Sequence
 
 import pandas as pd
@@ -8,16 +9,19 @@ from .._messages import listing, warn
 from ._matching import Match
 from ._options import NAMED
 from ._spelling import near_pairs, stem
+from ._whole_words import pattern
 
 
 def select(match: Match, sheet: pd.DataFrame, left_over: Sequence[str], strict: Collection[str] | None) -> pd.DataFrame:
     """Give the sheet's row for each matched sample, in the table's order and under the sheet's name for it.
 
-    ``left_over`` are the table's names that could be samples, but that the sheet lacks.
+    A sample with several lanes has its row several times. ``left_over`` are the table's names that could
+    be samples, but that the sheet lacks.
     """
     names = sheet[match.column]
     chosen = names.iloc[[row for row in match.rows if row >= 0]]
-    refuse_repeats(chosen, "the table")
+    if not match.holders:
+        refuse_repeats(chosen, "the table")
     is_used = names.isin(chosen)
     unused = list(dict.fromkeys(name or "(no name)" for name in names[~is_used]))
     _refuse_slips(match, left_over, unused)
@@ -25,12 +29,27 @@ def select(match: Match, sheet: pd.DataFrame, left_over: Sequence[str], strict: 
     if any(match.affixes):
         form = "*".join(match.affixes)
         warn(f"Took as samples the table's names of the form {form!r}, where * is the sheet's {match.column!r}.")
+    if pairs := [(name, sample) for name, sample in zip(match.holders, chosen, strict=False) if name != sample]:
+        warn(f"Matched the sheet's {match.column!r} as whole words: {_examples(pairs)}.")
+    if not chosen.is_unique:
+        warn(f"Summed the lanes of {listing(chosen[chosen.duplicated()].unique(), NAMED)}.")
     if left_over:
         kind = "columns" if match.axis == "rows" else "samples"
         warn(f"Left out the table's {kind} {listing(left_over, NAMED)}, which the sample sheet does not list.")
     if unused:
         warn(f"Left out the sample sheet's rows {listing(unused, NAMED)}, which are not in the table.")
     return rows.loc[chosen.tolist()].rename_axis(None)
+
+
+def _examples(pairs: Sequence[tuple[str, str]]) -> str:
+    """Show a few names with their samples. The unusual ones come first, since they are those to check."""
+    patterns = {}
+    for name, sample in pairs:
+        prefix, _, suffix = name.casefold().partition(sample.casefold())
+        patterns[name] = pattern(prefix, suffix)
+    n_alike = Counter(patterns.values())
+    shown = sorted(pairs, key=lambda pair: n_alike[patterns[pair[0]]])[:3]
+    return ", ".join(f"{name!r} is {sample!r}" for name, sample in shown) + ", and so on" * (len(pairs) > 3)
 
 
 def refuse_repeats(names: Sequence[str], where: str) -> None:

@@ -1,9 +1,9 @@
 """The sample sheet."""
 
 import re
-import unicodedata
 from collections.abc import Collection
 from dataclasses import dataclass
+from itertools import zip_longest
 
 import numpy as np
 import pandas as pd
@@ -14,10 +14,15 @@ from ._formats import distinct, geo_samples
 from ._grid import parse_grid
 from ._numbers import FILTERED, MISSING, Marks, is_number, to_number
 from ._options import NAMED, Options
+from ._spelling import spelt_alike
 from ._text import Source
 
 _ERROR = re.compile(r"#(REF!|DIV/0!|VALUE!|NUM!|NAME\?|NULL!|SPILL!|CALC!|#+)|=\(a formula.*")
 
+_CLS = re.compile(r"\d+\s+\d+\s+1\s*\n#|#numeric\s*\n#")
+_SDRF_COLUMN = re.compile(
+    r"(characteristics|factor ?value|parameter ?value|comment|(?P<unit>unit)) ?\[.*", re.IGNORECASE
+)
 _DATE_COLUMN = re.compile(r"(?<![a-z])date|Date|DATE")
 _DAY_NUMBERS = 29_221, 73_051  # from 1980 to 2100
 
@@ -44,6 +49,11 @@ def read_sheet(source: Source, options: Options) -> tuple[pd.DataFrame, Notation
     # Submitters name the columns of their table by the samples' accessions, titles or descriptions.
     if (series := geo_samples(source, "title|description")) is not None:
         return series.reset_index(names="geo_accession"), Notation(options.decimal, True)
+    if _CLS.match("\n".join(source.lines[:2])):
+        raise ValueError(
+            f"{source.where} is a CLS file of GSEA's, which gives classes but names no samples. Write a sample sheet "
+            "with a row per sample: its name, and its class."
+        )
     grid = parse_grid(source, ragged=True)
     names = pd.Index([name or f"column {i + 1}" for i, name in enumerate(grid.header)])
     if repeated := list(names[names.duplicated()].unique()):
@@ -60,11 +70,16 @@ def read_sheet(source: Source, options: Options) -> tuple[pd.DataFrame, Notation
 
 def typed(sheet: pd.DataFrame, notation: Notation, strict: Collection[str] | None) -> pd.DataFrame:
     """Make each column numbers or categories. An ambiguous one is refused if it is ``strict``, and else stays text."""
-    columns = {}
-    for name, cells in sheet.items():
-        cells, where = cells.astype(object).where(~cells.isin(MISSING)), f"the sample sheet's column {name!r}"
-        matters = strict is None or name in strict
+    columns, texts = {}, {name: _without_gaps(cells) for name, cells in sheet.items()}
+    for (name, cells), following in zip_longest(texts.items(), list(texts.values())[1:]):
+        where, matters = f"the sample sheet's column {name!r}", strict is None or name in strict
         try:
+            if (units := _mixed_units(cells, following)) is not None:
+                cells = (cells + " " + units).fillna(cells)
+                raise ValueError(
+                    f"In {where}, the values are in different units: {listing(cells[~units.duplicated()].dropna())}. "
+                    f"Convert them to one, and say so in {units.name!r}."
+                )
             columns[name] = _convert(cells, where, notation)
         except ValueError as error:
             if matters:
@@ -76,6 +91,21 @@ def typed(sheet: pd.DataFrame, notation: Notation, strict: Collection[str] | Non
             if _DATE_COLUMN.search(str(name)) and numbers.between(*_DAY_NUMBERS).all():
                 warn(f"In {where}, {cells.iloc[0]!r} looks like a spreadsheet's number for a day. It stays a number.")
     return pd.DataFrame(columns, index=sheet.index)
+
+
+def _without_gaps(cells: pd.Series) -> pd.Series:
+    cells = cells.astype(object).where(~cells.isin(MISSING))
+    if _SDRF_COLUMN.match(str(cells.name)):  # "not applicable" stays, since it often marks the controls
+        return cells.mask(cells.map(str).str.casefold() == "not available")
+    return cells
+
+
+def _mixed_units(cells: pd.Series, following: pd.Series | None) -> pd.Series | None:
+    """Give the units that an SDRF has beside a column, if they are several. Zero is zero in any."""
+    if following is None or not (header := _SDRF_COLUMN.match(str(following.name))) or not header["unit"]:
+        return None
+    units = following[cells.notna() & (cells != "0")].dropna()
+    return following if len({unit.casefold().rstrip("s") for unit in units} - {"not applicable"}) > 1 else None
 
 
 def _warn_of_rounding(cells: pd.Series, numbers: pd.Series, where: str) -> None:
@@ -118,14 +148,11 @@ def _convert(cells: pd.Series, where: str, notation: Notation) -> object:
                 f"In {where}, the sample {text.index[0]!r} has the text {text.iloc[0]!r} among numbers. Correct it, or "
                 "write NA for a missing value. If the numbers are labels too, put a letter before them."
             )
-    spellings: dict[str, str] = {}
-    for level in present.unique():
-        plain = " ".join(unicodedata.normalize("NFKC", level).casefold().rstrip(".").split())
-        if (other := spellings.setdefault(plain, level)) != level:
-            raise ValueError(
-                f"In {where}, the levels {other!r} and {level!r} differ only in case, spacing or a full stop. "
-                "Spell them alike, or give them names that differ clearly."
-            )
+    if alike := spelt_alike(present.unique()):
+        raise ValueError(
+            f"In {where}, the levels {alike[0]!r} and {alike[1]!r} differ only in case, spacing or a full stop. "
+            "Spell them alike, or give them names that differ clearly."
+        )
     return _categories(cells)
 
 

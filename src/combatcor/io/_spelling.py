@@ -1,7 +1,8 @@
-"""The ways in which tools and people rewrite a sample's name."""
+"""The ways in which tools and people rewrite a name, such as a sample's."""
 
 import re
-from collections.abc import Iterator, Sequence
+import unicodedata
+from collections.abc import Iterable, Iterator, Sequence
 
 _EXTENSION = re.compile(
     r"([._]?Aligned(\.\w+)?\.out|[._](sorted|markdup|dedup))*"
@@ -11,6 +12,8 @@ _EXTENSION = re.compile(
 _NUMBER = re.compile(r"X?0*(\d+)(\.0)?")
 _ACCESSION = re.compile(r"GSM\d+(?=[_.])")
 _WORD = re.compile(r"[^\W_]+")
+#: As in CD4+ and A(1).
+_LAST_SIGN = re.compile(r"[-+)\]%](?![^\W_])")
 _MOST_WORDS = 30
 
 
@@ -34,6 +37,11 @@ class Lookup:
                 return row
         return -1
 
+    def held_by(self, name: str) -> list[tuple[int, str, str]]:
+        """Give the rows whose names this one holds as whole words, with what stands before and after each."""
+        found = ((self.find(word_forms(middle)), prefix, suffix) for prefix, middle, suffix in cuts(name))
+        return [place for place in found if place[0] >= 0]
+
 
 def forms(name: str) -> list[str]:
     """Give a name, then what it is called if it is the path of a file, then as R and other people write it."""
@@ -44,6 +52,15 @@ def forms(name: str) -> list[str]:
     if accession := _ACCESSION.match(name):  # GEO puts it before the name of a submitted file
         spellings.append(accession[0])
     return [*spellings, _as_r_writes(name), name.casefold(), as_number(name)]
+
+
+def word_forms(words: str) -> tuple[str, str, str]:
+    return words, words.casefold(), as_number(words)
+
+
+def has_words(name: str, words: str) -> bool:
+    """Whether a name has all these words, in any case and with any punctuation."""
+    return set(_WORD.findall(words.casefold())) <= set(_WORD.findall(name.casefold()))
 
 
 def as_number(name: str) -> str:
@@ -61,10 +78,21 @@ def cuts(name: str) -> Iterator[tuple[str, str, str]]:
     """Yield each way to cut a name between words into a prefix, a middle and a suffix."""
     name = re.sub(r"^\[\d+\] ", "", name)  # Spectronaut numbers its columns
     words = [word.span() for word in _WORD.finditer(name)][-_MOST_WORDS:]
-    for i, (start, _) in enumerate(words):
-        for _, end in words[i:]:
-            if start or end < len(name):
+    ends = sorted({*(end for _, end in words), *(sign.end() for sign in _LAST_SIGN.finditer(name))})[-_MOST_WORDS * 2 :]
+    for start, _ in words:
+        for end in ends:
+            if start < end and (start or end < len(name)):
                 yield name[:start], name[start:end], name[end:]
+
+
+def spelt_alike(labels: Iterable[str]) -> tuple[str, str] | None:
+    """Give the first two labels that differ only in case, spacing or a full stop."""
+    spellings: dict[str, str] = {}
+    for label in labels:
+        plain = " ".join(unicodedata.normalize("NFKC", label).casefold().rstrip(".").split())
+        if (other := spellings.setdefault(plain, label)) != label:
+            return other, label
+    return None
 
 
 def near_pairs(first: Sequence[str], second: Sequence[str]) -> list[tuple[str, str]]:

@@ -15,3 +15,5 @@ class Study:
     var: pd.DataFrame
     from_sheet: pd.DataFrame
     from_file: pd.DataFrame
+    #: Whether the file says that its values are counts, though they may be estimates with fractions.
+    are_counts: bool = False

@@ -29,7 +29,7 @@ _MARKS = {
 #: Runs of high bytes are another script, and a UTF-8 letter in a file that is not UTF-8 means a mixture.
 _NOT_CP1252 = re.compile(rb"[\x80-\x9f\xa1-\xff]{4}|[\x80-\xbf][\x80-\x9f\xa1-\xff]{2}|\xc3[\x80-\xbf]")
 _DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError)
-_PIECE = 2**20
+_PIECE, _TOP_BYTES = 2**20, 2**16
 #: A compressed file that grows past this is measured, without being held, before any more of it is read.
 _UNMEASURED_BYTES = 2**25
 _CONVERT = "Convert it to h5ad or zarr, which can be read in pieces."
@@ -52,6 +52,7 @@ def read_text(path: Path, encoding: str | None) -> Source:
     """Read a text file, which may be compressed."""
     check_size(path.stat().st_size, path)
     try:
+        _refuse_archive(path)
         for name in _encodings(path, encoding):
             if (lines := _read_lines(path, name, guessed=encoding is None)) is not None:
                 return Source(str(path), lines)
@@ -75,18 +76,26 @@ def stream_lines(path: Path, encoding: str | None) -> Iterator[str]:
         raise _damaged(path, error) from None
 
 
+def _refuse_archive(path: Path) -> None:
+    with _open(path) as file:
+        if file.read(262).endswith(b"ustar"):
+            raise ValueError(f"{path} is a tar archive. Unpack it, and pass the folder or the file that it holds.")
+
+
 def _damaged(path: Path, error: Exception) -> ValueError:
     return ValueError(f"{path} is damaged or cut short ({error}). Copy or download it again.")
 
 
-def first_lines(path: Path, n_lines: int) -> list[str]:
+def first_lines(path: Path, n_lines: int, encoding: str | None) -> list[str]:
     """Give the top of a file that may be anything: nothing if it is no text, or cannot be opened."""
     try:
         with _open(path) as file:
-            text = file.read(2**12).decode(_encodings(path, None)[0], errors="replace")
+            head = file.read(_TOP_BYTES)
+        text = head.decode(_encodings(path, encoding)[0], errors="replace")
     except _DAMAGE:
         return []
-    return [] if "\0" in text else [line for line in plain(text).splitlines() if line.strip(" \t,")][:n_lines]
+    lines = [] if "\0" in text else re.split(r"\r*\n|\r", plain(text), maxsplit=n_lines)
+    return lines[:-1] if len(lines) > n_lines or len(head) == _TOP_BYTES else lines
 
 
 def check_size(size: int, path: Path) -> None:

@@ -28,7 +28,7 @@ def number_blocks(
         if decided is None and ("." in text or "," in text):  # a table of whole numbers is spared this pass
             decided = _decimal_mark(grid, columns)
         mark = decided or "."
-        numbers = _convert_quickly(text, mark)
+        numbers = convert_quickly(text, mark)
         if numbers is None:
             cells = text.split(SEPARATOR)
             known = {cell: to_number(cell, mark) for cell in set(cells)}
@@ -54,7 +54,7 @@ def _decimal_mark(grid: Grid, columns: Sequence[int]) -> str:
     return marks.decide(grid.where, points=grid.points)
 
 
-def _convert_quickly(text: str, mark: str) -> Array | None:
+def convert_quickly(text: str, mark: str) -> Array | None:
     """Convert with NumPy's parser, or give None if some cell is not a plain number."""
     if mark == ",":
         if "." in text:

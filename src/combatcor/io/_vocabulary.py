@@ -23,7 +23,12 @@ _FLAG = re.compile(r"reverse|decoy|(potential[ .])?contaminant", re.IGNORECASE)
 _SUMMARY = re.compile(
     r"_{0,2}(no_feature|ambiguous|too_low_aQual|not_aligned|alignment_not_unique)|"
     r"_(ambiguous_readpair_position|empty|lowaqual|notaligned)|"
-    r"N_(unmapped|multimapping|noFeature|ambiguous)|(?i:(grand )?totals?|sum)"
+    r"N_(unmapped|multimapping|noFeature|ambiguous)|MissingGeneID|Assigned|Unassigned_\w+|(?i:(grand )?totals?|sum)"
+)
+_UNIT = re.compile(
+    r"(?<![a-z])((tpm|[fr]pkm|[cr]pm)(?![a-z])|(?P<scaled>normali[sz]ed|per[\W_]*(million|kb|kilo)|"
+    r"(norm|scaled|log\d*)[\W_]*(count|estimate)))",
+    re.IGNORECASE,
 )
 _MONTH = "(jan|feb|mar|mrz|mär|apr|may|mai|jun|jul|aug|sept?|oct|okt|nov|dec|dez)"
 _DATE = re.compile(
@@ -65,6 +70,12 @@ def is_sample_trait(name: str) -> bool:
 def is_summary(name: str) -> bool:
     """Whether a row sums up reads, and is no gene."""
     return _SUMMARY.fullmatch(name) is not None
+
+
+def unit_of(name: str) -> str:
+    """Give the unit that a column or a file is named after, if that is one of expression and not counts."""
+    unit = _UNIT.search(name)
+    return "" if unit is None else "normalised values" if unit["scaled"] else unit[0].upper()
 
 
 def is_date(name: str) -> bool:

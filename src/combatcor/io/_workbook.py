@@ -32,10 +32,10 @@ Place = tuple[int, int]
 class TabChoice:
     """Which tab is wanted: the one that ``argument`` names, or else the first table that is not ``taken``.
 
-    The tabs that are ``unfit`` come last, even after that one.
+    The tabs that are ``unfit`` come last, even after that one. Gene sets have no ``argument``.
     """
 
-    argument: str
+    argument: str | None
     name: str | None
     taken: str | None = None
     of_numbers: bool = False
@@ -105,17 +105,20 @@ def _choose(book: Any, path: Path, choice: TabChoice) -> str:
     shares = {name: share for name, tab in tabs.items() if (share := _share_of_numbers(tab)) is not None}
     shown = [name for name in shares if tabs[name].sheet_state == "visible"]
     if not shown:
-        hidden = f" Name a hidden one, {listing(shares)}, with {option(choice.argument)}." if shares else ""
+        hidden = (
+            f" Name a hidden one, {listing(shares)}, with {option(choice.argument)}."
+            if shares and choice.argument
+            else ""
+        )
         raise ValueError(f"{path} is empty: no tab in view has a table. Check that it is the right file.{hidden}")
     name = min(
         shown, key=lambda name: (name in choice.unfit, name == choice.taken, choice.of_numbers and shares[name] <= 0.5)
     )
     if others := [other for other in shares if other != name]:
-        what = "values" if choice.of_numbers else "sample sheet"
+        what = "values" if choice.of_numbers else "sample sheet" if choice.argument else "gene sets"
+        advice = f"{option(choice.argument)} names a tab." if choice.argument else "For another, move it to the front."
         named = listing((other if other in shown else f"{other} (hidden)" for other in others), NAMED)
-        warn(
-            f"Took the {what} from the tab {name!r} of {path}, not from {named}. {option(choice.argument)} names a tab."
-        )
+        warn(f"Took the {what} from the tab {name!r} of {path}, not from {named}. {advice}")
     return name
 
 
