@@ -10,7 +10,7 @@ import pytest
 import combatcor as cc
 from combatcor._store.studies import read_studies
 from combatcor.cli import main
-from combatcor.cli._outputs import write_table
+from combatcor.cli._outputs import write_matrix, write_table
 
 from helpers import close, counts, study
 
@@ -105,6 +105,15 @@ def test_the_table_keeps_every_digit_and_awkward_labels(tmp_path):
     read = pd.read_table(tmp_path / "table.tsv", dtype={"group": "category"}, float_precision="round_trip")
     pd.testing.assert_frame_equal(read, table, check_exact=True)
     assert "\tNA\n" in (tmp_path / "table.tsv").read_text()
+
+
+def test_the_adjusted_table_quotes_awkward_names(tmp_path):
+    names = ["G1\r", "two\tlines\n", '5" end', "nan"]
+    values = pd.DataFrame([[0.5, np.nan, 2, -1e-20]] * 4, names, names)
+    write_matrix(ad.AnnData(values, layers={"adjusted": values.to_numpy()}), "adjusted", tmp_path / "table.tsv")
+    read = pd.read_table(tmp_path / "table.tsv", index_col=0, keep_default_na=False, na_values="NA")
+    assert list(read.index) == list(read.columns) == names
+    np.testing.assert_array_equal(read, values.T)
 
 
 @pytest.mark.parametrize("pattern", ["{}A", "{}b", "{}_left", "{} ctrl"])

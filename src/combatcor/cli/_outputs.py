@@ -146,9 +146,10 @@ def write_table(table: pd.DataFrame, path: Path) -> None:
 
 def write_matrix(adata: AnnData, layer: str, path: Path) -> None:
     """Write a layer with a row per gene."""
-    genes, samples = pd.Index(_as_text(adata.var_names), name="gene"), _as_text(adata.obs_names)
-    table = pd.DataFrame(dense(adata.layers[layer]).T, genes, samples)
-    table.to_csv(path, sep="\t", na_rep="NA", lineterminator="\n", float_format="%.10g")
+    with path.open("w", encoding="utf-8", newline="") as file:
+        file.write("\t".join(["gene", *_quoted(_as_text(adata.obs_names))]) + "\n")
+        for gene, values in zip(_quoted(_as_text(adata.var_names)), dense(adata.layers[layer]).T, strict=True):
+            file.write(gene + "".join([f"\t{value:.10g}" for value in values.tolist()]).replace("nan", "NA") + "\n")
 
 
 def write_data(adata: AnnData, path: Path) -> None:
