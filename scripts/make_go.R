@@ -3,20 +3,31 @@
 #
 # The file has three parts, with an empty line between them:
 #   1. its title;
-#   2. a line per gene: its symbol and its Ensembl ids;
+#   2. a line per gene: its symbol, its Ensembl ids and its Entrez id;
 #   3. a line per biological process: its name, a tab, and the steps from one of its genes' line numbers to the next.
-# A process has the genes of all the processes below it, whatever the evidence.
+# A process has the genes of its kinds (is_a) and its parts (part_of), whatever the evidence. It does not have those of
+# its regulators, as it would in org.Hs.egGO2ALLEGS.
 suppressPackageStartupMessages({
   library(org.Hs.eg.db)
   library(GO.db)
 })
 
-pairs <- toTable(org.Hs.egGO2ALLEGS)
-pairs <- unique(pairs[pairs$Ontology == "BP", c("gene_id", "go_id")])
+parents <- lapply(as.list(GOBPPARENTS), function(ids) setdiff(ids[names(ids) %in% c("isa", "part of")], "all"))
+known <- new.env()
+with_ancestors <- function(term) {
+  if (is.null(known[[term]])) known[[term]] <- unique(c(term, unlist(lapply(parents[[term]], with_ancestors))))
+  known[[term]]
+}
+
+direct <- toTable(org.Hs.egGO)
+direct <- unique(direct[direct$Ontology == "BP", c("gene_id", "go_id")])
+terms <- lapply(direct$go_id, with_ancestors)
+pairs <- unique(data.frame(gene_id = rep(direct$gene_id, lengths(terms)), go_id = unlist(terms)))
+
 symbols <- unlist(as.list(org.Hs.egSYMBOL)[unique(pairs$gene_id)])
 genes <- names(symbols)[order(symbols, names(symbols), method = "radix")]
 ensembl <- as.list(org.Hs.egENSEMBL)[genes]
-gene_lines <- mapply(function(symbol, ids) paste(c(symbol, sort(ids)), collapse = "\t"), symbols[genes], ensembl)
+gene_lines <- mapply(function(...) paste(c(...), collapse = "\t"), symbols[genes], lapply(ensembl, sort), genes)
 
 members <- split(match(pairs$gene_id, genes), pairs$go_id)
 steps <- vapply(members, function(lines) paste(diff(c(0L, sort(lines))), collapse = " "), "")
@@ -28,4 +39,5 @@ file <- xzfile("src/combatcor/datasets/data/go_human.txt.xz", "wb", compression 
 writeLines(c(title, "", gene_lines, "", set_lines), file)
 close(file)
 print(about[grepl("SOURCEDATE", about$name), ])
+print(table(unlist(lapply(as.list(GOBPPARENTS), names))))
 cat(length(genes), "genes,", length(members), "sets\n")

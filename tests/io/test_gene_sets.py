@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import combatcor as cc
-from combatcor.io import _gene_sets
+from combatcor.io import _gene_sets, _set_file
 
 
 @pytest.mark.parametrize("pack", [bytes, gzip.compress])
@@ -29,9 +29,8 @@ def test_reads_gmt_as_other_programs_write_it(tmp_path, pack):
     ("text", "message"),
     [
         ("a\t\tX\nb,c,Y,Z", "Line 2 .* is no gene set: 'b,c,Y,Z'.*tabs"),
-        ("source\ttarget\na\tX", "names no genes"),
+        ("source\ttarget\n", "names no genes"),
         ("", "names no genes"),
-        ("a\t\tX\na\t\tY", "all called 'a'"),
     ],
 )
 def test_refuses_what_is_no_gmt(tmp_path, text, message):
@@ -57,7 +56,7 @@ def test_the_check_of_memory_covers_what_the_sets_take(tmp_path, monkeypatch):
     path, asked = tmp_path / "sets.gmt", []
     genes = np.random.default_rng(0).integers(0, 1000, (500, 100))
     path.write_text("".join(f"S{i}\tx\t" + "\t".join(f"GENE{j}" for j in row) + "\n" for i, row in enumerate(genes)))
-    monkeypatch.setattr(_gene_sets, "check_memory", lambda n_bytes, *_: asked.append(n_bytes))
+    monkeypatch.setattr(_set_file, "check_memory", lambda n_bytes, *_: asked.append(n_bytes))
     tracemalloc.start()
     try:
         _gene_sets.open_sets(path)
@@ -67,3 +66,11 @@ def test_the_check_of_memory_covers_what_the_sets_take(tmp_path, monkeypatch):
     assert peak < asked[0] < 2 * peak
     sets = cc.io.read_gene_sets(path)
     assert len({id(gene) for members in sets.values() for gene in members}) == len(np.unique(genes))
+
+
+def test_a_process_lacks_its_regulators_and_has_its_parts():
+    go = {name.rpartition(" (")[0]: set(genes) for name, genes in cc.io.read_gene_sets("go").items()}
+    inhibitors = go["negative regulation of inflammatory response"]
+    assert inhibitors < go["regulation of inflammatory response"]
+    assert len(inhibitors & go["inflammatory response"]) < len(inhibitors) / 2
+    assert go["translational initiation"] < go["translation"]

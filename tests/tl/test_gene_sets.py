@@ -320,7 +320,7 @@ def test_genes_that_differ_only_in_case_stay_apart():
     cc.tl.de(adata, **MODEL)
     others = list(adata.var_names[3:20])
     sets = {"one": ["dl", *others], "unclear": ["DL", *others], "exact": ["dpp", *others], "other": ["Dpp", *others]}
-    assert by_set(adata, sets)["n_genes"].tolist() == [18, 17, 18, 17]
+    assert by_set(adata, sets)["n_genes"].tolist() == [18, 17, 18, 18]
 
 
 @pytest.mark.parametrize("repeated", ["symbol", "names"])
@@ -406,7 +406,7 @@ def test_keys_copies_and_a_replaced_result(tested):
         ({}, {}, "names no genes"),
         ({1: ["GENE1"], "1": ["GENE2"]}, {}, "Several sets are called '1'"),
         (["GENE1"], {}, "For one set, pass"),
-        (pd.DataFrame({"geneset": [], "genesymbol": []}), {}, "'source'.*'target'.*'geneset'"),
+        (pd.DataFrame({"from": [], "to": []}), {}, "'source'.*'target'.*'from'"),
         ("go", {"min_size": 20, "max_size": 10}, "is above"),
         ("go", {"min_size": 0}, "min_size"),
         ("go", {"key_added": "de"}, "holds a test"),

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -36,6 +36,13 @@ def stored_members(entry: Mapping[str, Any], names: Any) -> Any:
     sets = entry["sets"]
     members = membership(np.asarray(sets["members"]), np.asarray(sets["sizes"]), len(sets["genes"]))
     return members[pd.Index(sets["names"], dtype=object).get_indexer(pd.Index(names, dtype=object))]
+
+
+def full_names(entry: Mapping[str, Any], names: Iterable[str]) -> list[str]:
+    """Put the words before each name that is a bare id."""
+    table = entry["table"]
+    words = dict(table[["set", "description"]].drop_duplicates().to_numpy()) if "description" in table else {}
+    return [f"{words[name]} ({name})" if words.get(name) else name for name in names]
 
 
 def read_set_test(adata: AnnData, key: str | None) -> Mapping[str, Any]:

@@ -229,7 +229,7 @@ def _add_run_options(run: argparse.ArgumentParser) -> None:
     _add_switch(add, "equal-var", "assume that all groups are equally variable", "fit a variance for each group")
 
     add = run.add_argument_group("gene sets").add_argument
-    add("--gene-sets", metavar="SETS", help="also test gene sets: go (human, offline) or a GMT file; see gene_sets.tsv")
+    add("--gene-sets", metavar="SETS", help="also test gene sets: go (human, offline), or a file such as GMT")
     add("--min-size", type=int, metavar="N", help="the fewest tested genes in a set (default: 10)")
     add("--max-size", type=int, metavar="N", help="the most tested genes in a set (default: 500)")
 

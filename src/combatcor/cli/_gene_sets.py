@@ -11,7 +11,7 @@ from .. import get, tl
 from .._core.sets.collection import Collection
 from .._engine.gene_sets.testing import check_method
 from .._engine.methods import DEFAULT, METHODS
-from .._store.gene_sets import KIND
+from .._store.gene_sets import KIND, full_names
 from .._store.lineage import derived_from
 from .._store.results import comparison_title, comparisons_of
 from ..io._gene_sets import open_sets
@@ -43,6 +43,7 @@ def set_summary(adata: AnnData, key: str) -> Iterator[str]:
         for labels, rows in comparisons_of(entry["table"]):
             table = entry["table"].iloc[rows]
             called = table[table["pvals_adj"] < 0.05]
-            best = f", led by {called['set'].iat[0]} ({called['direction'].iat[0]})" if len(called) else ""
+            leader = full_names(entry, called["set"][:1])
+            best = f", led by {leader[0]} ({called['direction'].iat[0]})" if leader else ""
             title = comparison_title(labels, entry["params"])
             yield f"{title}: {len(called):,} of {table['pvals'].count():,} sets at 5% FDR{best}."

@@ -57,6 +57,8 @@ def gene_set_table(
         The two-sided p-value, and its Benjamini-Hochberg adjustment over all the sets tested in the comparison.
     ``leading_genes``
         Up to ten of its genes that move its way, the clearest first, with commas between them.
+    ``description``
+        The file's words for a set whose name is a bare id. The column is there only if some set has them.
 
     Examples
     --------
@@ -77,4 +79,6 @@ def gene_set_table(
     if distinct and len(table):
         parts = [distinct_sets(entry, table.iloc[rows]) for _, rows in comparisons_of(table)]
         table = pd.concat(parts, ignore_index=True)
-    return table.astype({"set": object, "direction": object, "leading_genes": object})
+    return table.astype(
+        dict.fromkeys(table.columns.intersection(["set", "direction", "leading_genes", "description"]), object)
+    )

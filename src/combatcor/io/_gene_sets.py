@@ -1,12 +1,14 @@
-"""Gene sets from a GMT file, a mapping, a table, or the Gene Ontology that ships with the package."""
+"""Gene sets from a file, a mapping, a table, or the Gene Ontology that ships with the package."""
 
 from __future__ import annotations
 
 import lzma
-from collections.abc import Iterable, Mapping
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import cache
 from importlib.resources import files
-from itertools import chain
+from itertools import chain, count
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -15,33 +17,32 @@ import numpy as np
 import pandas as pd
 
 from .._calls import watched
-from .._core.progress import counted
 from .._core.sets.collection import Collection, membership
 from .._design.columns import label
-from .._limits import check_memory
 from .._messages import either, listing, option, warn
-from ._text import BYTES_PER_NAME, read_text
+from ._genes import warn_of_dates
+from ._numbers import MISSING
+from ._set_file import read_set_file
+from ._set_tables import Entry, entries_of_table
 
 GO = "go"
-#: What one gene of one set takes at the peak, which is when the lists become a matrix.
-_BYTES_PER_MEMBER = 70
-_GMT = "A GMT file has a line per set: its name, a description and its genes, with tabs between them."
 
 
 @watched("Reading gene sets")
 def read_gene_sets(path: str | PathLike[str]) -> dict[str, list[str]]:
-    """Read gene sets from a GMT file, such as those of Reactome, MSigDB or Enrichr.
+    """Read gene sets from a file, such as those of Reactome, MSigDB or Enrichr, or a spreadsheet of your own.
 
     Parameters
     ----------
     path
-        A file with a line per set: its name, a description and its genes, with tabs between them. It may be
-        compressed. ``"go"`` gives the human biological processes that ship with combatcor, by symbol.
+        A GMT file, with a line per set; a GMX file, with a column per set; or a table of sets and genes. It may be
+        compressed, or an xlsx workbook. :doc:`/gene-sets` lists the forms. ``"go"`` gives the human
+        biological processes that ship with combatcor, by symbol.
 
     Returns
     -------
     The genes of each set, each once, for :func:`combatcor.tl.gene_sets`. Different sets of one name get their
-    descriptions added to it.
+    descriptions added to it, or else a number.
 
     Examples
     --------
@@ -51,13 +52,14 @@ def read_gene_sets(path: str | PathLike[str]) -> dict[str, list[str]]:
     True
     """
     if not _is_go(path):
-        return _read_gmt(Path(path).expanduser())
+        return {name: entry.genes for name, entry in _read_file(Path(path).expanduser()).items()}
     go = _gene_ontology()
     symbols = go.labels[np.unique(go.owners, return_index=True)[1]]
     rows = np.split(symbols[go.members.indices], go.members.indptr[1:-1])
     return {name: list(dict.fromkeys(genes)) for name, genes in zip(go.names, rows, strict=True)}
 
 
+@watched("Reading gene sets")
 def open_sets(sets: Any) -> Collection:
     """Take whatever ``tl.gene_sets`` accepts."""
     if isinstance(sets, Collection):  # the command line reads them before the analysis
@@ -65,9 +67,9 @@ def open_sets(sets: Any) -> Collection:
     if _is_go(sets):
         return _gene_ontology()
     if isinstance(sets, str | PathLike):
-        return _collection(read_gene_sets(sets), Path(sets).name)
+        return _described(_read_file(Path(sets).expanduser()), Path(sets).name)
     if isinstance(sets, pd.DataFrame):
-        return _collection(_of_table(sets))
+        return _described(_named_apart(entries_of_table(sets, "the table"), "the table"))
     if isinstance(sets, Mapping):
         return _collection(sets)
     raise TypeError(
@@ -80,58 +82,52 @@ def _is_go(sets: object) -> bool:
     return isinstance(sets, str) and sets.lower() == GO
 
 
-def _read_gmt(path: Path) -> dict[str, list[str]]:
+def _read_file(path: Path) -> dict[str, Entry]:
     if not path.is_file():
         raise FileNotFoundError(
             f"There is no file {path}. Name a GMT file, or take the human Gene Ontology with {option('sets', GO)}."
         )
-    lines, advice = read_text(path, None).lines, "Keep only the sets that you need, or split the file."
-    n_bytes = _BYTES_PER_MEMBER * sum(line.count("\t") for line in lines) + BYTES_PER_NAME * len(lines)
-    check_memory(n_bytes, f"The gene sets of {path}", advice)
-    by_name: dict[str, dict[tuple[str, ...], tuple[str, list[str]]]] = {}
-    names: dict[str, str] = {}  # one string for each gene, however many sets hold it
-    next_check = 0
-    for number, line in enumerate(counted(lines), 1):
-        if not line.strip():
-            continue
-        cells = [cell.strip(' "') for cell in line.split("\t")]
-        if len(cells) < 2 or not cells[0]:
-            raise ValueError(f"Line {number:,} of {path} is no gene set: {line[:40]!r}. {_GMT}")
-        genes = [names.setdefault(gene, gene) for gene in dict.fromkeys(cells[2:]) if gene]
-        by_name.setdefault(cells[0], {}).setdefault(tuple(sorted(genes)), (cells[1], genes))
-        if len(names) > next_check:  # is there room for twice as many?
-            check_memory(BYTES_PER_NAME // 2 * len(names), f"More names of genes from {path}", advice)
-            next_check = 2 * len(names)
-    sets: dict[str, list[str]] = {}
+    entries = read_set_file(path)
+    for entry in entries:
+        entry.genes[:] = [gene for gene in dict.fromkeys(entry.genes) if gene]
+    if not (genes := dict.fromkeys(chain.from_iterable(entry.genes for entry in entries))):
+        raise ValueError(f"{path} names no genes. Check that it is the right file.")
+    warn_of_dates(genes, str(path))
+    return _named_apart(entries, str(path))
+
+
+def _named_apart(entries: Sequence[Entry], where: str) -> dict[Any, Entry]:
+    """Tell different sets of one name apart by their descriptions, or else by numbers."""
+    by_name: dict[Any, list[Entry]] = defaultdict(list)
+    for entry in entries:
+        if all(set(entry.genes) != set(other.genes) for other in by_name[entry.name]):
+            by_name[entry.name].append(entry)
+    sets, numbered = {}, []
     for name, versions in by_name.items():
-        for description, genes in versions.values():
-            if (whole := name if len(versions) == 1 else f"{name} ({description})") in sets:
-                raise ValueError(f"{path} has different sets that are all called {name!r}. Rename them. {_GMT}")
-            sets[whole] = genes
-    if not any(sets.values()):
-        raise ValueError(f"{path} names no genes. {_GMT}")
+        is_described = 1 < len(versions) == len({entry.description for entry in versions})
+        for entry in versions:
+            whole = f"{name} ({entry.description})" if is_described else name
+            if whole in sets or (is_described and whole in by_name):
+                whole = next(own for i in count(2) if (own := f"{name} ({i})") not in sets and own not in by_name)
+                numbered.append(whole)
+            sets[whole] = entry
+    if numbered:
+        warn(f"Different sets of {where} have one name, so the later ones are numbered: {listing(numbered)}.")
     return sets
 
 
-def _of_table(table: pd.DataFrame) -> dict[Any, Any]:
-    if not {"source", "target"} <= set(table.columns):
-        raise ValueError(
-            "A table of sets needs the columns 'source', for the set, and 'target', for the gene. "
-            f"This has {listing(table.columns, 8)}. Rename them."
-        )
-    if "weight" in table and table["weight"].nunique() > 1:
-        warn(
-            "The table's weights are not used: every gene of a set counts alike, so genes that move in opposite "
-            "directions cancel. Split each set by the sign of its weights, or use decoupler for a regulatory network."
-        )
-    return {name: genes.tolist() for name, genes in table.groupby("source", observed=True)["target"]}
+def _described(sets: Mapping[Any, Entry], title: str = "") -> Collection:
+    descriptions = ["" if entry.description in MISSING else entry.description for entry in sets.values()]
+    collection = _collection({name: entry.genes for name, entry in sets.items()}, title)
+    return replace(collection, descriptions=np.array(descriptions, dtype=object))
 
 
 def _collection(sets: Mapping[Any, Any], title: str = "") -> Collection:
     for name, genes in sets.items():
         if isinstance(genes, str | bytes | Mapping) or not isinstance(genes, Iterable):
             raise TypeError(f"The set {name!r} must be a list of genes, not a {type(genes).__name__}.")
-    names, rows = pd.Index([str(name) for name in sets], dtype=object), [list(genes) for genes in sets.values()]
+    names = pd.Index([str(name) for name in sets], dtype=object)
+    rows = [genes if isinstance(genes, list) else list(genes) for genes in sets.values()]
     if names.has_duplicates:
         raise ValueError(f"Several sets are called {listing(names[names.duplicated()])}. Rename them.")
     codes, genes = pd.factorize(np.fromiter(chain.from_iterable(rows), dtype=object))

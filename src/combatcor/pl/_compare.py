@@ -10,6 +10,7 @@ from anndata import AnnData
 
 from .._design.formula import as_names
 from .._messages import check_number, listing, unknown
+from .._store.gene_sets import full_names
 from .._store.results import LABELS, comparison_title, comparisons_of
 from .._store.selection import select_comparisons
 from ._gene_cloud import genes_to_label
@@ -180,7 +181,7 @@ def _side(
         raise ValueError(f"In `{axis}`: No gene was tested in this comparison. Choose another.")
     if of_sets:
         names = table["set"].to_numpy(dtype=object)
-        table = table.assign(names=names, symbol=list(map(set_name, names)), effect=table["scores"])
+        table = table.assign(names=names, symbol=list(map(set_name, full_names(entry, names))), effect=table["scores"])
     else:
         refuse_joint(table)
         symbols = table["symbol"] if "symbol" in table else symbols_of(adata, pd.Index(table["names"]))

@@ -9,7 +9,7 @@ from anndata import AnnData
 
 from .._core.arrays import Array
 from .._messages import check_number
-from .._store.gene_sets import distinct_sets
+from .._store.gene_sets import distinct_sets, full_names
 from ._results import (
     check_fdr,
     find_genes,
@@ -93,7 +93,7 @@ def dotplot(
     tables = [table for _, table in chosen]
     if of_sets:
         items = _sets(entry, tables, sets, n_top, fdr)
-        names = list(map(set_name, items))
+        names = list(map(set_name, full_names(entry, items)))
         by, column, unit = "set", "scores", "t of the set"
     else:
         refuse_joint(pd.concat(table.head(1) for table in tables))
@@ -147,9 +147,8 @@ def _sets(entry: Any, tables: Sequence[pd.DataFrame], wanted: Any, count: int, f
     if wanted is True:
         return _in_turn([distinct_sets(entry, table, count)["set"].tolist() for table in _best(tables, fdr)], count)
     names = list(dict.fromkeys(name for table in tables for name in table["set"].tolist()))
-    return list(
-        dict.fromkeys(names[find_set(name, names)] for name in ([wanted] if isinstance(wanted, str) else wanted))
-    )
+    titles, wanted = full_names(entry, names), [wanted] if isinstance(wanted, str) else wanted
+    return list(dict.fromkeys(names[find_set(name, titles)] for name in wanted))
 
 
 def _rows_of(items: Sequence[str], table: pd.DataFrame, by: str) -> pd.DataFrame:

@@ -13,7 +13,7 @@ from .._core.sets.scores import gene_scales
 from .._core.tiles import slices
 from .._engine.gene_sets.testing import counted_genes
 from .._messages import check_number
-from .._store.gene_sets import distinct_sets, read_set_test, stored_members
+from .._store.gene_sets import distinct_sets, full_names, read_set_test, stored_members
 from .._store.results import comparison_title, comparisons_of
 from .._store.selection import select_comparisons
 from ..get import de_table
@@ -83,7 +83,7 @@ def gene_sets(
     ax.barh(rows, scores, height=0.62, color=shades)
     ax.axvline(0, color="black", linewidth=0.6)
     names = []
-    for name, similar in zip(top["set"], top["similar_sets"], strict=True):
+    for name, similar in zip(full_names(entry, top["set"]), top["similar_sets"], strict=True):
         n_similar = len(called.intersection(similar))
         label = shorten(name, 90) + (f"\xa0\xa0+{n_similar}" if n_similar else "")
         names.append(text(textwrap.fill(label, 54)))
@@ -118,7 +118,7 @@ def gene_set(
     adata
         An AnnData with a result of :func:`combatcor.tl.gene_sets`, and the test of genes that it belongs to.
     name
-        The set's name. For the Gene Ontology, the id or the words alone will do.
+        The set's name. Where it has an id and words, as in the Gene Ontology, either will do.
     key
         The ``key_added`` of that call, or of the test of genes. By default :ref:`the usual result <which-result>`.
     group, reference, within, cell_type
@@ -142,7 +142,7 @@ def gene_set(
     """
     entry = read_set_test(adata, key)
     table, labels = _one_comparison(entry, group=group, reference=reference, within=within, cell_type=cell_type)
-    row, source = table.iloc[find_set(name, table["set"].tolist())], str(entry["source"]["key"])
+    row, source = table.iloc[find_set(name, full_names(entry, table["set"]))], str(entry["source"]["key"])
     view = open_view(adata, source, labels.get("cell_type"))
     words = {name: label for name, label in labels.items() if name != "contrast"}
     genes = counted_genes(view.stored.record, de_table(adata, source, **words), str(entry["params"]["matched_by"]))
@@ -151,7 +151,7 @@ def gene_set(
 
     axes = panels(ax, 2)
     _draw_genes(axes[0], genes, inside.to_numpy(), row)
-    axes[0].set_title(text(shorten(row["set"], 110)))
+    axes[0].set_title(text(shorten(full_names(entry, [row["set"]])[0], 110)))
     draw_samples(axes[1], view, scores)
     title = f"{comparison_title(labels, entry['params'])}: adjusted\xa0p\xa0=\xa0{row['pvals_adj']:.2g}"
     axes[1].set(ylabel="score of the set", title=text(title))

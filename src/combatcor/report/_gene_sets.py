@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from anndata import AnnData
 
-from .._store.gene_sets import KIND, distinct_sets
+from .._store.gene_sets import KIND, distinct_sets, full_names
 from .._store.lineage import derived_from
 from .._store.results import comparisons_of
 from .._store.slots import read_entry
@@ -31,21 +31,23 @@ def describe_sets(entry: Mapping[str, Any], gene_table: Any) -> dict[str, Any]:
     table, everything = entry["table"], comparisons_of(gene_table)
     rows_of = {tuple(labels.values()): rows for labels, rows in comparisons_of(table)}
     most = int(np.clip(_MOST_ROWS // len(everything), _FEWEST_FINDINGS, _MOST_FINDINGS))
+    names = entry["sets"]["names"]
+    titles = dict(zip(names, full_names(entry, names), strict=True))
     parts = (rows_of.get(tuple(labels.values())) for labels, _ in everything)
     return {
         "title": entry["params"]["sets"],
         "matching": entry["matching"],
         "warnings": [str(message) for message in entry["warnings"]],
-        "comparisons": [None if rows is None else _findings(entry, table.iloc[rows], most) for rows in parts],
+        "comparisons": [None if rows is None else _findings(entry, table.iloc[rows], titles, most) for rows in parts],
     }
 
 
-def _findings(entry: Mapping[str, Any], table: Any, most: int) -> dict[str, Any]:
+def _findings(entry: Mapping[str, Any], table: Any, titles: Mapping[str, str], most: int) -> dict[str, Any]:
     called = table[table["pvals_adj"] < FDR]
     top = distinct_sets(entry, called, most)
     rows = [
         {
-            "name": row.set,
+            "name": titles[row.set],
             "direction": row.direction,
             "length": abs(row.scores) / top["scores"].abs().max(),
             "n_genes": row.n_genes,
@@ -53,7 +55,7 @@ def _findings(entry: Mapping[str, Any], table: Any, most: int) -> dict[str, Any]
             "fdr": f"{row.pvals_adj:.2g}",
             "leading": ", ".join(row.leading_genes.split(", ")[:_GENES_NAMED]),
             "n_similar": len(row.similar_sets),
-            "similar": row.similar_sets[:_SIMILAR_NAMED],
+            "similar": [titles[name] for name in row.similar_sets[:_SIMILAR_NAMED]],
         }
         for row in top.itertuples()
     ]

@@ -43,10 +43,11 @@ def gene_sets(
         An AnnData with a result of :func:`de` or :func:`pseudobulk_de`, and all its samples and genes. The result must
         not be a joint test, nor of ``method="pb_wilcoxon"`` or of a method that corrects the values first.
     sets
-        ``"go"`` for the human biological processes of the Gene Ontology, which need no network; a GMT file; a mapping
-        from each set's name to its genes; or decoupler's table, with the columns ``source`` and ``target``. The genes
-        are matched to the result's names or to its symbols, whichever fits more. Ensembl versions are ignored, and so
-        is letter case where nothing matches exactly. Of genes that share a symbol, that with the highest mean counts.
+        ``"go"`` for the human biological processes of the Gene Ontology, which need no network; a file that
+        :func:`combatcor.io.read_gene_sets` reads; a mapping from each set's name to its genes; or a table of sets and
+        genes, such as decoupler's. A gene is found by its name, its symbol, or either part of ``ID|SYMBOL``. Ensembl
+        versions are ignored, and so is letter case where nothing matches exactly. Of genes that share a symbol, that
+        with the highest mean counts.
     key
         The ``key_added`` of the result. By default :ref:`the usual result <which-result>`.
     min_size, max_size
@@ -85,6 +86,8 @@ def gene_sets(
         raise ValueError(f"{option('min_size', min_size)} is above {option('max_size', max_size)}. Change one.")
     studies, genes = read_studies(adata, key), read_entry(adata, key, "test")["table"]
     with collected_warnings(pass_on=True) as messages:
-        content = analyse_sets(studies, genes, open_sets(sets), int(np.ceil(min_size)), int(max_size))
+        content = analyse_sets(
+            studies, genes, studies[0].holder.var_names, open_sets(sets), int(np.ceil(min_size)), int(max_size)
+        )
     entry = new_entry(KIND, source=link_to(adata, key), warnings=list(messages), **content)
     return store(adata, copy=copy, uns={key_added: entry})

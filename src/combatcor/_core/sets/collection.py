@@ -23,6 +23,8 @@ class Collection:
     owners: Array
     title: str = ""
     is_gene_ontology: bool = False
+    #: What a file says of each set beside its name.
+    descriptions: Array | None = None
 
 
 def membership(columns: Array, sizes: Array, n_genes: int) -> Any:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -21,17 +22,25 @@ from .testing import Sets, check_study, test_sets
 
 #: Under this share, both of the tested genes and of the sets' genes, matches may be accidents.
 _FEW_MATCH = 0.1
+#: As in GO:0009615, REAC:R-HSA-913531, hsa04110 and WP254.
+_BARE_ID = re.compile(r"([A-Za-z]+[:-])*[A-Za-z]{0,4}_?\d+")
 
 
 @watched("Testing gene sets")
 @one_blas_thread()
 def analyse_sets(
-    studies: Sequence[StoredStudy], gene_table: pd.DataFrame, collection: Collection, min_size: int, max_size: int
+    studies: Sequence[StoredStudy],
+    gene_table: pd.DataFrame,
+    var_names: pd.Index,
+    collection: Collection,
+    min_size: int,
+    max_size: int,
 ) -> dict[str, Any]:
     for stored in studies:
         check_study(stored)
-    genes = gene_table.loc[gene_table["se"] > 0, gene_table.columns.intersection(["names", "symbol"])].drop_duplicates()
-    match = match_sets(collection, genes)
+    by_mean = gene_table["means"][gene_table["se"] > 0].sort_values(ascending=False, kind="stable").index
+    genes = gene_table.filter(["names", "symbol"]).loc[by_mean].drop_duplicates()
+    match = match_sets(collection, genes, var_names)
     order = np.argsort(collection.names)  # so that ties do not depend on the order of the sets
     order = order[np.diff(match.members.indptr)[order] >= min_size]
     sets = Sets(collection.names[order], match.members[order], match.column, match.genes, min_size, max_size)
@@ -39,6 +48,7 @@ def analyse_sets(
     matching = _describe(match, repeated=repeated)
     table = _test_comparisons(studies, gene_table, sets, matching)
     _warn_of_poor_match(match, matching)
+    table = _with_descriptions(table, collection, genes)
     used = pd.Index(sets.names).isin(table["set"].cat.categories)
     params = {
         **{name: studies[0].params[name] for name in ("groupby", "reference", "slope")},
@@ -84,6 +94,21 @@ def _test_comparisons(
     return table.astype({"leading_genes": object})
 
 
+def _with_descriptions(table: pd.DataFrame, collection: Collection, genes: pd.DataFrame) -> pd.DataFrame:
+    """Add the words for sets whose names are bare ids. A description that is a gene was probably meant as one."""
+    if collection.descriptions is None:
+        return table
+    pairs, tested = list(zip(collection.names, collection.descriptions, strict=True)), set(genes.to_numpy().ravel())
+    if lost := [text for name, text in pairs if text in tested and text.casefold() not in name.casefold()]:
+        warn(
+            f"The sets' descriptions {listing(lost, 3)} are names of tested genes, but do not count as genes of their "
+            "sets. If they should, put a description, such as na, after each set's name."
+        )
+    words = {name: text for name, text in pairs if _BARE_ID.fullmatch(name) and text != name and "://" not in text}
+    descriptions = [words.get(name, "") for name in table["set"].tolist()]
+    return table.assign(description=pd.Categorical(descriptions)) if any(descriptions) else table
+
+
 def _describe(match: Match, *, repeated: bool) -> str:
     by = "symbol" if match.column == "symbol" else "name"
     sentences = [
@@ -93,6 +118,8 @@ def _describe(match: Match, *, repeated: bool) -> str:
     ]
     if match.versions_dropped:
         sentences.append("Ensembl versions were ignored.")
+    if match.by_entrez:
+        sentences.append("Numbers were taken as Entrez ids.")
     if match.n_by_case:
         sentences.append(f"Letter case was ignored for {match.n_by_case:,} of them.")
     if repeated:
