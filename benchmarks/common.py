@@ -89,10 +89,11 @@ def run_r(code, values, obs):
         return np.fromfile(f"{folder}/result")
 
 
-def peak_memory(function):
+def peak_memory(function, trace=True):
     """Give the most bytes that a call holds at once, beyond what was held before it.
 
-    tracemalloc sees NumPy's arrays exactly, and the growth of the resident set sees native code too.
+    tracemalloc sees NumPy's arrays exactly, and the growth of the resident set sees native code too. Without `trace`,
+    a call that makes millions of Python objects keeps its speed.
     """
     process, finished = psutil.Process(), threading.Event()
     resident = [process.memory_info().rss]
@@ -102,7 +103,8 @@ def peak_memory(function):
             resident.append(process.memory_info().rss)
 
     watcher = threading.Thread(target=watch)
-    tracemalloc.start()
+    if trace:
+        tracemalloc.start()
     watcher.start()
     try:
         function()

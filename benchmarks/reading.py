@@ -1,11 +1,14 @@
-"""Reading tables: against pandas' parser, as the samples grow.
+"""Reading tables and folders: against pandas' parser, as the samples grow.
 
 python benchmarks/reading.py [GENES]
 """
 
 import sys
 import tempfile
+import time
+import warnings
 from functools import partial
+from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
@@ -41,5 +44,47 @@ def reading(n_genes=20_000):
     show("Reading a CSV file", ["Samples × genes", "Values", "`io.read`", "`pandas.read_csv`", "File", "Memory"], rows)
 
 
+def write_folder(folder, n_files, n_genes):
+    rng, genes = np.random.default_rng(0), [f"ENSG{i:011}" for i in range(n_genes)]
+    means, names = rng.lognormal(2, 2.5, n_genes), [f"s{i}" for i in range(n_files)]
+    (folder / "counts").mkdir()
+    for i, name in enumerate(names):
+        lines = map("{}\t{}\n".format, genes, rng.poisson(means).tolist())
+        (folder / "counts" / f"GSM{9000 + i}_{name}.txt").write_text("".join(lines) + "__no_feature\t9\n")
+    pd.DataFrame({"sample": names, "status": np.resize(["a", "b"], n_files)}).to_csv(folder / "sheet.csv", index=False)
+    return folder / "counts", folder / "sheet.csv"
+
+
+def joined_by_pandas(folder, _sheet):
+    return pd.concat([pd.read_table(path, header=None, index_col=0) for path in folder.iterdir()], axis=1)
+
+
+def measured(read, *paths):
+    warnings.simplefilter("ignore", cc.AnalysisWarning)  # of the totals, and of how the names were matched
+    start = time.perf_counter()
+    memory = peak_memory(partial(read, *paths), trace=False)
+    return time.perf_counter() - start, memory
+
+
+def in_new_process(read, *paths):
+    """Give the time and the memory, where no earlier run has left memory to use again."""
+    with get_context("spawn").Pool(1) as pool:
+        return pool.apply(measured, (read, *paths))
+
+
+def folders(n_genes=60_000):
+    """Time a folder of HTSeq's files, and a loop over pandas' parser: the median of three runs."""
+    rows = []
+    for n_files in (100, 1_000):
+        with tempfile.TemporaryDirectory() as scratch:
+            paths = write_folder(Path(scratch), n_files, n_genes)
+            runs = [[in_new_process(read, *paths) for read in (cc.io.read, joined_by_pandas)] for _ in range(3)]
+        (ours, memory), (theirs, _) = np.median(runs, axis=0)
+        sizes = f"{8 * n_files * n_genes / 1e6:.0f} MB", f"{memory / 1e6:.0f} MB"
+        rows.append([f"{n_files:,} × {n_genes:,}", f"{ours:.1f} s", f"{theirs:.1f} s", *sizes])
+    show("Reading a folder", ["Files × genes", "`io.read`", "pandas", "The matrix", "Memory"], rows)
+
+
 if __name__ == "__main__":
     reading(*map(int, sys.argv[1:2]))
+    folders(*map(int, sys.argv[1:2]))
