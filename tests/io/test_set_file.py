@@ -1,5 +1,6 @@
 """Gene sets as people keep them."""
 
+import csv
 import gzip
 from itertools import zip_longest
 
@@ -100,6 +101,31 @@ def test_descriptions_that_look_a_little_like_genes_stay_out(tmp_path, descripti
     sets = {"MYC_targets": genes, "JUN_targets": genes[::-1]}
     rows = [[name, text, *own] for (name, own), text in zip(sets.items(), descriptions, strict=True)]
     assert read(tmp_path / "sets.gmt", rows) == (sets, "")
+
+
+@pytest.mark.parametrize("delimiter", "\t,;")
+@pytest.mark.parametrize("layout", ["pairs", "description last", "a gene per line", "gmt", "gmx"])
+def test_a_cell_may_have_line_breaks(tmp_path, layout, delimiter):
+    sets = {"Low oxygen": ["EPO", "CA9"], "Cell cycle": [f"CDK{i}" for i in range(30)], "Type I": ["MX1", "OAS1"]}
+    about = {"Low oxygen": 'From a review,\n\nof "hypoxia"', "Cell cycle": "Mitosis", "Type I": "Antiviral\n" * 25}
+    lines = [[name, about[name], *genes] for name, genes in sets.items()]
+    rows = {
+        "pairs": [["set", "description", "gene"], *([name, about[name], gene] for name, gene in pairs(sets))],
+        "description last": [["set", "gene", "description"], *([*pair, about[pair[0]]] for pair in pairs(sets))],
+        "a gene per line": [["set", "genes"], *([name, "\n".join(genes)] for name, genes in sets.items())],
+        "gmt": lines,
+        "gmx": turned(lines),
+    }[layout]
+    with (tmp_path / "sets.txt").open("w", newline="") as file:
+        csv.writer(file, delimiter=delimiter).writerows(rows)
+    with collected_warnings():
+        assert cc.io.read_gene_sets(tmp_path / "sets.txt") == sets
+
+
+def test_stray_quotation_marks_do_not_join_the_lines_of_a_gmt(tmp_path):
+    text = 'first\t"cut short\tEPO\tCA9\nsecond\tna\tMX1\nthird\tthe 5"\tCDK1\tPLK1\tMYC\n'
+    sets = {"first": ["EPO", "CA9"], "second": ["MX1"], "third": ["CDK1", "PLK1", "MYC"]}
+    assert read(tmp_path / "sets.gmt", text) == (sets, "")
 
 
 def test_the_suffix_settles_a_square_of_names(tmp_path):

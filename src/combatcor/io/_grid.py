@@ -6,6 +6,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 from ._cells import count, join, pieces, split, used
 from ._delimiter import find_delimiter
@@ -15,6 +16,7 @@ from ._text import Source
 _BLANK = re.compile(r'[\s,;|"]*')
 _OPEN_QUOTE = re.compile(r'(^|[\t;,|])"[^"]*(""[^"]*)*$')
 _CLOSING_QUOTE = re.compile(r'[^"]*(?:""[^"]*)*" *([\t;,|]|$)')
+_MOST_LINES_IN_A_ROW = 20
 _SAMPLED_ROWS = 300
 _SAMPLED_CHARACTERS = 300_000
 _BLOCK_CELLS, _NARROW = 2**17, 12
@@ -96,7 +98,7 @@ def parse_grid(source: Source, *, ragged: bool = False) -> Grid:
 def unchecked_grid(source: Source, *, ragged: bool = False) -> Grid:
     """Give a grid whose lines may still be of any width."""
     where, workbook = source.where, source.tab is not None
-    filled = [line for line in _records(source.lines) if line[1][:1].isalnum() or not _BLANK.fullmatch(line[1])]
+    filled = [line for line in records(source.lines) if line[1][:1].isalnum() or not _BLANK.fullmatch(line[1])]
     comments = {number for number, text in filled if text[0] in ' "#s`' and is_comment(text)}
     data = [line for line in filled if line[0] not in comments] if comments else filled
     if not data:
@@ -149,27 +151,34 @@ def checked(grid: Grid, *, ragged: bool = False) -> Grid:
     return grid
 
 
-def _records(lines: Sequence[str]) -> list[Line]:
+def records(lines: Sequence[str], *, any_width: bool = False) -> list[Line]:
     """Number the lines. Those that a quoted cell runs across are joined to its first, and left empty."""
-    records, end = list(enumerate(lines, 1)), 0
-    for index in [number - 1 for number, text in records if '"' in text and text.count('"') % 2]:
-        if index >= end:
-            end = index + _span(lines[index : index + 20])
-            records[index:end] = [(index + 1, " ".join(lines[index:end])), *[(0, "")] * (end - index - 1)]
-    return records
+    numbered, end = list(enumerate(lines, 1)), 0
+    unpaired = [number - 1 for number, text in numbered if '"' in text and text.count('"') % 2]
+    for first, last in pairwise(unpaired):
+        if first >= end and _are_one_row(lines[first : last + 1], any_width=any_width):
+            end = last + 1
+            numbered[first:end] = [(first + 1, " ".join(lines[first:end])), *[(0, "")] * (last - first)]
+    return numbered
 
 
-def _span(lines: Sequence[str]) -> int:
-    """Count the lines of a row whose first leaves a quote open. Two whole rows, each with a stray one, stay apart."""
-    opening = _OPEN_QUOTE.search(lines[0])
-    end = next((i for i, line in enumerate(lines) if i and line.count('"') % 2), 0)
-    if not opening or not end or not (closing := _CLOSING_QUOTE.match(lines[end])):
-        return 1
+def _are_one_row(lines: Sequence[str], *, any_width: bool) -> bool:
+    """Whether the last line closes a quote that the first opens. Two whole rows, each with a stray one, stay apart.
+
+    A table's rows are known to be whole by their width. Those of ``any_width``, as in GMT, are by their tabs.
+    """
+    opening, closing = _OPEN_QUOTE.search(lines[0]), _CLOSING_QUOTE.match(lines[-1])
+    if not opening or not closing:
+        return False
+    if any_width:
+        return not any("\t" in quoted for quoted in " ".join(lines).split('"')[1::2])
+    if len(lines) > _MOST_LINES_IN_A_ROW:
+        return False
     delimiter = opening[1] or closing[1]
-    if delimiter and lines[0].count(delimiter) == lines[end].count(delimiter):
+    if delimiter and lines[0].count(delimiter) == lines[-1].count(delimiter):
         swallowed = opening[0][1:].count(delimiter) + closing[0][:-1].count(delimiter)
-        return 1 if swallowed >= lines[0].count(delimiter) > 0 else end + 1
-    return end + 1
+        return not swallowed >= lines[0].count(delimiter) > 0
+    return True
 
 
 def _spread(lines: Sequence[Line]) -> Sequence[Line]:

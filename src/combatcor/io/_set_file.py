@@ -15,7 +15,7 @@ from .._limits import check_memory
 from .._messages import listing, option, warn
 from ._cells import count, split, used
 from ._formats import distinct
-from ._grid import is_comment
+from ._grid import is_comment, records
 from ._numbers import MISSING
 from ._set_tables import Entry, entries_of_table, heads_sets, without_weights
 from ._text import BYTES_PER_NAME, Source, read_text
@@ -77,7 +77,7 @@ def _source(path: Path) -> Source:
 def _rows(source: Source) -> Rows:
     """Cut the lines into cells, up to the last that is filled. Leave out titles, comments and empty rows."""
     where = source.where
-    lines = [(number, line) for number, line in enumerate(source.lines, 1) if line.strip(' \t,;|"')]
+    lines = [(number, line) for number, line in records(source.lines, any_width=True) if line.strip(' \t,;|"')]
     if lines and lines[0][1].lstrip()[0] in "{[<" and "\t" not in lines[0][1]:
         raise ValueError(f"{where} seems to be JSON or XML. Download the sets as a GMT file.")
     delimiter = _delimiter([line for _, line in lines[:_GLANCED]], where)
