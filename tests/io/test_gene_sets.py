@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import combatcor as cc
-from combatcor.io import _gene_sets, _set_file
+from combatcor.io import _gene_sets, _set_rows
 
 
 @pytest.mark.parametrize("pack", [bytes, gzip.compress])
@@ -56,7 +56,7 @@ def test_the_check_of_memory_covers_what_the_sets_take(tmp_path, monkeypatch):
     path, asked = tmp_path / "sets.gmt", []
     genes = np.random.default_rng(0).integers(0, 1000, (500, 100))
     path.write_text("".join(f"S{i}\tx\t" + "\t".join(f"GENE{j}" for j in row) + "\n" for i, row in enumerate(genes)))
-    monkeypatch.setattr(_set_file, "check_memory", lambda n_bytes, *_: asked.append(n_bytes))
+    monkeypatch.setattr(_set_rows, "check_memory", lambda n_bytes, *_: asked.append(n_bytes))
     tracemalloc.start()
     try:
         _gene_sets.open_sets(path)

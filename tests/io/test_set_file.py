@@ -128,6 +128,65 @@ def test_stray_quotation_marks_do_not_join_the_lines_of_a_gmt(tmp_path):
     assert read(tmp_path / "sets.gmt", text) == (sets, "")
 
 
+MARKERS = {"T cell": ["CD3D", "CD3E"], "B cell": ["MS4A1", "CD79A", "CD19", "PAX5", "BANK1", "FCRL1", "CD22"]}
+MARKERS["Monocyte"] = ["LYZ", "CD14", "S100A8"]
+
+
+def numbered(rows):
+    return [[str(i), *row] for i, row in enumerate(rows, 1)]
+
+
+@pytest.mark.parametrize("file", ["sets.txt", "sets.gmx", "sets.xlsx"])
+@pytest.mark.parametrize("filler", ["", "NA", "#N/A", "#REF!", "-"])
+@pytest.mark.parametrize("counter", [None, [], [""], ["No."]], ids=["plain", "R", "pandas", "titled"])
+def test_fillers_and_row_numbers_are_no_genes_of_a_column(tmp_path, file, filler, counter):
+    body = [list(row) for row in zip_longest(*MARKERS.values(), fillvalue=filler)]
+    rows = [list(MARKERS), *body] if counter is None else [[*counter, *MARKERS], *numbered(body)]
+    assert read(tmp_path / file, rows)[0] == MARKERS
+
+
+def test_small_sets_under_shared_descriptions_and_rules_of_hashes(tmp_path):
+    rows = [[f"pair_{i}", ("secreted", "contact")[i % 2], "EGFR", f"FGF{i}"] for i in range(8)]
+    found = read(tmp_path / "sets.gmt", [*rows[:4], ["#####"], ["##", "the rest"], *rows[4:]])[0]
+    assert found == {row[0]: row[2:] for row in rows}
+
+
+def test_sets_may_be_called_by_numbers(tmp_path):
+    rows = numbered(["cluster", *genes[:2], "ACTB"] for genes in MARKERS.values())
+    assert read(tmp_path / "sets.gmt", rows)[0] == {row[0]: row[2:] for row in rows}
+
+
+@pytest.mark.parametrize(
+    ("header", "line"),
+    [
+        ("term,genes", '{name},"c(""{quoted}"")"'),
+        ('"term" "genes"', '"{name}" "{joined}"'),
+        ('"","x"', '"{name}","{joined}"'),
+        ("term,Gene,genes", '{name},{size},"{joined}"'),
+        ("", "{name}\tna\t{joined}"),
+    ],
+)
+def test_all_genes_of_a_set_in_one_cell(tmp_path, header, line):
+    lines = [
+        line.format(name=name, size=len(genes), joined=",".join(genes), quoted='"", ""'.join(genes))
+        for name, genes in MARKERS.items()
+    ]
+    assert read(tmp_path / "sets.gmt", "\n".join([header, *lines]))[0] == MARKERS
+
+
+@pytest.mark.parametrize(
+    ("rows", "message"),
+    [
+        (numbered(pairs(MARKERS)), "row per set and gene, but no header"),
+        ([["Lymphoid", "Myeloid"], *turned([name, *genes] for name, genes in MARKERS.items())], "'Lymphoid', 'Myel"),
+        ([["T cell"], ["CD3D"], ["CD3E"]], "no tab in view has a table.*a column for each"),
+    ],
+)
+def test_workbooks_that_are_no_list_of_sets(tmp_path, rows, message):
+    with pytest.raises(ValueError, match=message):
+        read(tmp_path / "sets.xlsx", rows)
+
+
 def test_the_suffix_settles_a_square_of_names(tmp_path):
     rows = [[f"G{i}{j}" for j in range(4)] for i in range(4)]
     with pytest.raises(ValueError, match=r"rows or the columns.*\.gmt.*\.gmx"):

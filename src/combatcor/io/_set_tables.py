@@ -16,7 +16,7 @@ from ._spelling import spelt_alike
 _NAMES = re.compile(r"(gs|(gene)?set|pathway|(go)?term|signature|module(color)?|cluster|cell(type|name)|tf)s?(name)?")
 _IDS = re.compile(r"(gs|(gene)?set|pathway|term|go)id|go|gotermaccession")
 _GENES = (
-    *("target", "targets", "genesymbol", "genesymbols", "symbol", "symbols", "hgncsymbol", "gene", "genes", "genename"),
+    *("target", "targets", "genesymbol", "genesymbols", "symbol", "symbols", "hgncsymbol", "genes", "gene", "genename"),
     *("members", "geneid", "geneids", "entrezgene", "entrezid", "entrez", "ncbigene", "ensemblgene", "ensemblgeneid"),
     *("ensembl", "genestableid", "officialgenesymbol", "probe"),
 )
@@ -79,7 +79,7 @@ def entries_of_table(table: pd.DataFrame, where: str) -> list[Entry]:
     others = [column for i, (_, column) in enumerate(table.items()) if i not in (*names, *ids, *genes)]
     if weights := [column.name for column in others if _are_weights(column)]:
         warn(f"Left out the columns {listing(weights)} of {where}. Such {_NOT_USED}")
-    if len(others) > len(weights) and _plain(name_of.name) != "source":
+    if (len(others) > len(weights) or genes[1:]) and _plain(name_of.name) != "source":
         warn(f"Took the sets of {where} from {name_of.name!r}, and the genes from {gene_of.name!r}. {_RENAME}")
 
     about = [column for column in others if _plain(column.name).endswith("description")]
@@ -91,7 +91,7 @@ def entries_of_table(table: pd.DataFrame, where: str) -> list[Entry]:
     cells = {cell for entry in entries for cell in entry.genes if isinstance(cell, str)}
     if not has_one_row_each and any("\t" in cell for cell in cells):
         raise ValueError(f"{where} has rows with more cells than its header. A name with the delimiter needs quotes.")
-    lists = {cell: _listed(cell) for cell in cells if has_one_row_each or re.search("[;,]|///", cell)}
+    lists = {cell: listed(cell) for cell in cells if has_one_row_each or re.search("[;,]|///", cell)}
     for entry in entries:
         own = (lists.get(cell, [cell]) if isinstance(cell, str) else np.ravel(cell) for cell in entry.genes)
         entry.genes[:] = list(chain.from_iterable(own))
@@ -107,10 +107,11 @@ def _are_weights(column: pd.Series) -> bool:
     return bool(_plain(column.name) and numbers.notna().all() and (numbers != 1).any())
 
 
-def _listed(cell: str) -> list[str]:
-    """Give the genes of one cell. Between bars are two names of one gene, unless there are more."""
+def listed(cell: str) -> list[str]:
+    """Give the genes of one cell, which may be a list of Python's or R's. One bar parts two names of one gene."""
+    cell = re.sub(r"^c\((.*)\)$", r"\1", cell)
     separator = r"[\t;,]" if re.search(r"[\t;,]", cell) else r"[\s/|]" if cell.count("|") > 1 else r"[\s/]"
-    return [gene.strip(" \"'[]") for gene in re.split(separator, cell) if gene]
+    return [gene.strip(" \"'[]\\") for gene in re.split(separator, cell) if gene]
 
 
 def without_weights(rows: list[list[str]], where: str) -> list[list[str]]:

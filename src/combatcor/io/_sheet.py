@@ -16,8 +16,7 @@ from ._numbers import FILTERED, MISSING, Marks, is_number, to_number
 from ._options import NAMED, Options
 from ._spelling import spelt_alike
 from ._text import Source
-
-_ERROR = re.compile(r"#(REF!|DIV/0!|VALUE!|NUM!|NAME\?|NULL!|SPILL!|CALC!|#+)|=\(a formula.*")
+from ._vocabulary import is_spreadsheet_error
 
 _CLS = re.compile(r"\d+\s+\d+\s+1\s*\n#|#numeric\s*\n#")
 _SDRF_COLUMN = re.compile(
@@ -129,7 +128,7 @@ def _is_stray(text: pd.Series, numbers: pd.Series) -> bool:
 def _convert(cells: pd.Series, where: str, notation: Notation) -> object:
     present = cells.dropna()
     different = present.unique()
-    if errors := list(filter(_ERROR.fullmatch, different)):
+    if errors := list(filter(is_spreadsheet_error, different)):
         raise ValueError(
             f"In {where}, the sample {(present == errors[0]).idxmax()!r} has the spreadsheet's error {errors[0]!r}. "
             "Correct it."

@@ -30,6 +30,7 @@ _UNIT = re.compile(
     r"(norm|scaled|log\d*)[\W_]*(count|estimate)))",
     re.IGNORECASE,
 )
+_ERROR = re.compile(r"#(REF!|DIV/0!|VALUE!|NUM!|NAME\?|NULL!|SPILL!|CALC!|#+)|=\(a formula.*")
 _MONTH = "(jan|feb|mar|mrz|mär|apr|may|mai|jun|jul|aug|sept?|oct|okt|nov|dec|dez)"
 _DATE = re.compile(
     rf"\d\d?[-./ ] ?{_MONTH}\.?([-./ ]\d+)?|{_MONTH}[-/ ]\d\d|\d{{4}}-\d\d-\d\d( .*)?|\d\d?[./]\d\d?[./]\d{{2,4}}",
@@ -72,9 +73,16 @@ def is_summary(name: str) -> bool:
     return _SUMMARY.fullmatch(name) is not None
 
 
-def unit_of(name: str) -> str:
-    """Give the unit that a column or a file is named after, if that is one of expression and not counts."""
-    unit = _UNIT.search(name)
+def is_spreadsheet_error(cell: str) -> bool:
+    return _ERROR.fullmatch(cell) is not None
+
+
+def unit_of(name: str, sample: str = "") -> str:
+    """Give the unit that a column or a file is named after, if that is one of expression and not counts.
+
+    A word of the sample's own name is none: CPM is also a drug.
+    """
+    unit = next((found for found in _UNIT.finditer(name) if found[0].lower() not in sample.lower()), None)
     return "" if unit is None else "normalised values" if unit["scaled"] else unit[0].upper()
 
 

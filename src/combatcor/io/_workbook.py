@@ -105,11 +105,9 @@ def _choose(book: Any, path: Path, choice: TabChoice) -> str:
     shares = {name: share for name, tab in tabs.items() if (share := _share_of_numbers(tab)) is not None}
     shown = [name for name in shares if tabs[name].sheet_state == "visible"]
     if not shown:
-        hidden = (
-            f" Name a hidden one, {listing(shares)}, with {option(choice.argument)}."
-            if shares and choice.argument
-            else ""
-        )
+        if choice.argument is None:
+            raise ValueError(f"In {path}, no tab in view has a table. Put the sets on one, with a column for each.")
+        hidden = f" Name a hidden one, {listing(shares)}, with {option(choice.argument)}." if shares else ""
         raise ValueError(f"{path} is empty: no tab in view has a table. Check that it is the right file.{hidden}")
     name = min(
         shown, key=lambda name: (name in choice.unfit, name == choice.taken, choice.of_numbers and shares[name] <= 0.5)
