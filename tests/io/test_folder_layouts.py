@@ -189,6 +189,57 @@ def test_counts_are_never_mixed_with_tpm(tmp_path, form, layout, match):
         read(tmp_path, None)
 
 
+@pytest.mark.parametrize(
+    ("endings", "match"),
+    [
+        (["_count"] * 4 + ["_TPM"], r"'wt1_count' has counts, and '\w+_TPM' has TPM"),
+        (["_L001_TPM", "_L002_TPM"], "lanes of TPM"),
+    ],
+)
+def test_columns_of_tpm_are_not_mixed_or_summed(tmp_path, endings, match):
+    if len(endings) == len(SAMPLES):
+        table = COUNTS.set_axis(COUNTS.columns + endings, axis=1)
+    else:
+        table = pd.concat(map(COUNTS.add_suffix, endings), axis=1)
+    table.to_csv(tmp_path / "in")
+    with pytest.raises(ValueError, match=match):
+        read(tmp_path)
+
+
+@pytest.mark.parametrize(("form", "has_sheet"), [("{}.txt", False), ("{}.txt", True), ("GSM{i}_{}.txt", True)])
+def test_a_treatment_may_be_called_like_a_unit(tmp_path, form, has_sheet):
+    counts = COUNTS.set_axis(["ctl_1", "ctl_2", "ctl_3", "CPM_1", "CPM_2"], axis=1)
+    write(tmp_path, form, lambda own: two_columns(own, own.name), counts)
+    adata, notes = read(tmp_path, list(counts) if has_sheet else None)
+    assert_is(adata, counts)
+    assert "not counts" not in notes
+
+
+@pytest.mark.parametrize("title", ["exon_count", "total_reads"])
+def test_a_column_about_the_genes_or_the_sample_is_not_taken_for_counts(tmp_path, title):
+    def layout(counts):
+        other = range(len(counts)) if title == "exon_count" else [counts.sum()] * len(counts)
+        return [["gene", title, "value"], *zip(counts.index, other, counts, strict=True)]
+
+    write(tmp_path, "{}.txt", layout)
+    with pytest.raises(ValueError, match=rf"same numbers in '{title}'.*quantity"):
+        read(tmp_path)
+    assert_is(read(tmp_path, quantity="value")[0])
+
+
+def test_a_folder_for_each_lane(tmp_path):
+    write(tmp_path, "lane1/{}.txt", htseq, COUNTS // 3)
+    write(tmp_path, "lane2/{}.txt", htseq, COUNTS - COUNTS // 3)
+    assert_is(read(tmp_path)[0])
+
+
+def test_parts_that_may_be_lanes_are_told_how_to_be_summed(tmp_path):
+    write(tmp_path, "{}_L1.txt", htseq)
+    write(tmp_path, "{}_L2.txt", htseq, COUNTS // 3)
+    with pytest.raises(ValueError, match=r"'L1', 'L2'.*to be summed need names"):
+        read(tmp_path)
+
+
 def test_tpm_is_known_by_its_total_among_estimated_counts(tmp_path):
     estimates, tpm = COUNTS * 1000.37, (COUNTS / COUNTS.sum() * 1e6).round(2)
     write(tmp_path, "{}.txt", htseq, estimates.assign(wt2=tpm["wt2"]))
@@ -240,6 +291,7 @@ def test_names_may_end_in_a_sign_and_the_odd_match_is_shown_first(tmp_path):
     adata, notes = read(tmp_path, ["CD4+", "CD4-", "CD4", "A(1)", "B"])
     assert_is(adata, counts.rename(columns={"B_again": "B"}))
     assert "whole words: 'GSM5_B_again.txt' is 'B'" in notes
+    assert "'GSM5_B_again.txt' is named unlike the others" in notes
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 """A folder with a table per sample, joined into one matrix."""
 
+import re
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -55,7 +56,8 @@ def read_folder(path: Path, given: Sequence[Path], matcher: Matcher | None, opti
 
     if by_strand:
         _check_strands(shares, from_sheet.index)
-    unit = _one_unit(files, titles, values)
+    unit = _one_unit(files, _own_words(from_sheet.index, are_listed=matcher is not None), titles, values)
+    _check_column(first, titles[0], values)
     _say_what_was_taken(first, titles[0], unit, is_asked_for=options.quantity is not None)
     return Study(values, var[genes], from_sheet, from_sheet[[]], are_counts=first.tool.estimates and not unit)
 
@@ -121,11 +123,30 @@ def _check_strands(shares: Array, samples: pd.Index) -> None:
     )
 
 
-def _one_unit(files: Sequence[SampleFile], titles: Sequence[str], values: Array) -> str:
+def _own_words(samples: pd.Index, *, are_listed: bool) -> list[str]:
+    """Give the part of each name that is surely the sample's. A sheet may list files, and a file's name has more."""
+    return [re.split(r"\." if are_listed else r"[\W_]", sample)[0] for sample in samples]
+
+
+def _check_column(file: SampleFile, title: str, values: Array) -> None:
+    """Where a table leaves a choice, a column that describes only the genes, or only the samples, is the wrong one."""
+    if len(file.values) == 1 or file.tool.marks or min(values.shape) == 1:
+        return
+    if not (np.ptp(values, axis=0).any() and np.ptp(values, axis=1).any()):
+        raise ValueError(
+            f"All files, or all genes, have the same numbers in {title!r}, so those are no counts. Name the right "
+            f"column with {option('quantity')}: {file.path} has {listing(map(file.title, file.values), 8)}."
+        )
+
+
+def _one_unit(files: Sequence[SampleFile], samples: Sequence[str], titles: Sequence[str], values: Array) -> str:
     """Give the unit, if it is not counts. Files that no tool vouches for must agree in it, and look alike."""
     if files[0].tool.marks:
         return unit_of(titles[0]) if len(files[0].values) > 1 else ""
-    units = [unit_of(title) or unit_of(file.path.name) for file, title in zip(files, titles, strict=True)]
+    units = [
+        unit_of(title, sample) or unit_of(file.path.name, sample)
+        for file, sample, title in zip(files, samples, titles, strict=True)
+    ]
     looks = list(map(_looks, values))
     totals = [_total(row) if look == "fractions" else "" for row, look in zip(values, looks, strict=True)]
     for kinds in ([unit or "counts" for unit in units], looks, totals):

@@ -11,7 +11,8 @@ from .._messages import listing, option, warn
 from ._study import Study
 
 #: Illumina's ``_S3_L001``, where S3 is the sample's place in the run. A bare L1 may be a larva or a lesion.
-LANE = re.compile(r"[\W_](S\d+_)?(L00\d|lane[ ._-]?\d+)(?![^\W_])", re.IGNORECASE)
+LANE = re.compile(r"([\W_](S\d+_)?|^(?=lane\d+/))(L00\d|lane[ ._-]?\d+)(?![^\W_])", re.IGNORECASE)
+HOW_TO_SUM = "Parts to be summed need names that differ only in _L001, _L002 and so on."
 
 
 def are_lanes(names: Sequence[str]) -> bool:

@@ -12,7 +12,7 @@ from itertools import chain
 import pandas as pd
 
 from .._messages import listing, option, unknown, warn
-from ._lanes import LANE
+from ._lanes import HOW_TO_SUM, LANE
 from ._numbers import is_number
 from ._sheet import Notation
 from ._spelling import Lookup, as_number, forms, has_words
@@ -280,5 +280,5 @@ def _refuse_rival_sets(best: Match, matches: Sequence[Match]) -> None:
         example = next((name for name in sets if "LFQ" in name), sets[0])
         raise ValueError(
             f"The table has several columns for each sample: {listing(sets, 20)}. Say which to analyse, as in "
-            f"{option('quantity', example)}, or give the sample sheet the columns' whole names."
+            f"{option('quantity', example)}, or give the sample sheet the columns' whole names. {HOW_TO_SUM}"
         )

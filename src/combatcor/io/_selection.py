@@ -9,6 +9,7 @@ from .._messages import listing, warn
 from ._matching import Match
 from ._options import NAMED
 from ._spelling import near_pairs, stem
+from ._vocabulary import unit_of
 from ._whole_words import pattern
 
 
@@ -30,7 +31,8 @@ def select(match: Match, sheet: pd.DataFrame, left_over: Sequence[str], strict: 
         form = "*".join(match.affixes)
         warn(f"Took as samples the table's names of the form {form!r}, where * is the sheet's {match.column!r}.")
     if pairs := [(name, sample) for name, sample in zip(match.holders, chosen, strict=False) if name != sample]:
-        warn(f"Matched the sheet's {match.column!r} as whole words: {_examples(pairs)}.")
+        _check_units(pairs, are_summed=not chosen.is_unique)
+        warn(f"Matched the sheet's {match.column!r} as whole words: {_examples(pairs)}")
     if not chosen.is_unique:
         warn(f"Summed the lanes of {listing(chosen[chosen.duplicated()].unique(), NAMED)}.")
     if left_over:
@@ -41,6 +43,22 @@ def select(match: Match, sheet: pd.DataFrame, left_over: Sequence[str], strict: 
     return rows.loc[chosen.tolist()].rename_axis(None)
 
 
+def _check_units(pairs: Sequence[tuple[str, str]], *, are_summed: bool) -> None:
+    """Refuse names whose other words say that the values cannot be compared, or cannot be summed."""
+    (unit, name), *others = {unit_of(name, sample) or "counts": name for name, sample in reversed(pairs)}.items()
+    if others:
+        other_unit, other = others[-1]
+        raise ValueError(
+            f"{other!r} has {other_unit}, and {name!r} has {unit}. Those cannot be compared. Export the same quantity "
+            "for every sample."
+        )
+    if are_summed and unit != "counts":
+        raise ValueError(
+            f"{name!r} and the like are lanes of {unit}, whose sum means nothing. Pass counts, or merge each sample's "
+            "lanes first."
+        )
+
+
 def _examples(pairs: Sequence[tuple[str, str]]) -> str:
     """Show a few names with their samples. The unusual ones come first, since they are those to check."""
     patterns = {}
@@ -49,7 +67,11 @@ def _examples(pairs: Sequence[tuple[str, str]]) -> str:
         patterns[name] = pattern(prefix, suffix)
     n_alike = Counter(patterns.values())
     shown = sorted(pairs, key=lambda pair: n_alike[patterns[pair[0]]])[:3]
-    return ", ".join(f"{name!r} is {sample!r}" for name, sample in shown) + ", and so on" * (len(pairs) > 3)
+    text = ", ".join(f"{name!r} is {sample!r}" for name, sample in shown) + ", and so on" * (len(pairs) > 3)
+    odd, sample = shown[0]
+    if n_alike[patterns[odd]] < len(pairs) / 2 < max(n_alike.values()):
+        return f"{text}. {odd!r} is named unlike the others: check that it is {sample!r}, and not another sample."
+    return f"{text}."
 
 
 def refuse_repeats(names: Sequence[str], where: str) -> None:

@@ -5,7 +5,7 @@ from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 
 from .._messages import listing, option
-from ._lanes import LANE, are_lanes
+from ._lanes import HOW_TO_SUM, LANE, are_lanes
 from ._spelling import Lookup, forms
 
 #: A row of the sheet, and what a name has before and after that sample's.
@@ -65,7 +65,6 @@ def doubt(held: Sequence[tuple[str, list[int]]], samples: Sequence[str]) -> str:
         if len(names) > 1 and not in_lanes:
             return (
                 f"The sample {samples[row]!r} could be any of {listing(names, 8)}. Say with {option('quantity')} which "
-                f"word marks the right ones, or {advice}. Parts to be summed need names that differ only in _L001, "
-                "_L002 and so on."
+                f"word marks the right ones, or {advice}. {HOW_TO_SUM}"
             )
     return ""
