@@ -192,7 +192,7 @@ def test_counts_are_never_mixed_with_tpm(tmp_path, form, layout, match):
 @pytest.mark.parametrize(
     ("endings", "match"),
     [
-        (["_count"] * 4 + ["_TPM"], r"'wt1_count' has counts, and '\w+_TPM' has TPM"),
+        (["_count"] * 3 + ["_TPM"] * 2, r"'wt1_count' has counts, and '\w+_TPM' has TPM"),
         (["_L001_TPM", "_L002_TPM"], "lanes of TPM"),
     ],
 )
@@ -283,6 +283,21 @@ def test_a_sample_with_no_file_does_not_take_anothers(tmp_path, form, stranger):
     adata, notes = read(tmp_path, [*counts, "S4"])
     assert_is(adata, counts)
     assert "rows 'S4', which are not in the table" in notes
+
+
+@pytest.mark.parametrize("shape", ["folder", "wide"])
+@pytest.mark.parametrize("form", ["{}", "{}_counts"])
+@pytest.mark.parametrize(("last", "is_taken"), [("ko_2_LPS", False), ("non-ko_2", False), ("GSM7_ko_2", True)])
+def test_among_names_spelled_alike_a_further_word_makes_another_sample(tmp_path, shape, form, last, is_taken):
+    samples = ["wt_1", "wt_2", "non-ko_1", "ko_1", "ko_2"]
+    saved = COUNTS.set_axis([form.format(name) for name in (*samples[:-1], last)], axis=1)
+    if shape == "folder":
+        write(tmp_path, "{}.txt", htseq, saved)
+    else:
+        saved.to_csv(tmp_path / "in")
+    adata, notes = read(tmp_path, samples)
+    assert_is(adata, COUNTS.set_axis(samples, axis=1).iloc[:, : 4 + is_taken])
+    assert ("rows 'ko_2', which are not in the table" in notes) != is_taken
 
 
 def test_names_may_end_in_a_sign_and_the_odd_match_is_shown_first(tmp_path):

@@ -15,7 +15,7 @@ from .._messages import listing, option, unknown, warn
 from ._lanes import HOW_TO_SUM, LANE
 from ._numbers import is_number
 from ._sheet import Notation
-from ._spelling import Lookup, as_number, forms, has_words
+from ._spelling import Lookup, as_number, forms, has_words, plain_words
 from ._vocabulary import heads_samples, is_row_numbers
 from ._whole_words import doubt, samples_in
 
@@ -142,14 +142,29 @@ class Matcher:
     def _better_by_words(self, matches: list[Match], by_words: list[Match]) -> list[Match]:
         """Give the matches by words that account for more names than the best spelling does.
 
-        An ambiguous one counts only if that spelling misses half the samples, or is that of a single lane.
+        Unless that spelling is a single lane's, an ambiguous one counts only if the spelling misses half the samples.
         """
         best = max(matches, key=lambda match: match.rank)
         if not best.is_evidence:
             return by_words
         is_lane, n_names = LANE.search("*".join(best.affixes)), sum(row >= 0 for row in best.rows)
         better = [match for match in by_words if match.count >= best.count and len(match.holders) > n_names]
-        return [match for match in better if not match.doubt or is_lane or match.count >= 2 * best.count]
+        if is_lane:
+            return better
+        better = [match for match in better if not self._adds_other_samples(match, best)]
+        return [match for match in better if not match.doubt or match.count >= 2 * best.count]
+
+    def _adds_other_samples(self, match: Match, spelled: Match) -> bool:
+        """Whether the few names that a spelling misses have words of their own, as KO_2_LPS has beside KO_1."""
+        if match.axis != spelled.axis or spelled.count < _COVERAGE * match.count:
+            return False
+        places = [(row, known) for row, known in zip(match.rows, spelled.rows, strict=True) if row >= 0]
+        samples = self.sheet[match.column]
+        return any(
+            plain_words(name) - plain_words(" ".join([samples.iloc[row], *spelled.affixes]))
+            for name, (row, known) in zip(match.holders, places, strict=True)
+            if known < 0
+        )
 
     def _past_row_numbers(self, best: Match, matches: list[Match]) -> tuple[Match, list[Match]]:
         """Let row numbers name the samples only if no other column could."""

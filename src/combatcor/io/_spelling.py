@@ -63,6 +63,11 @@ def has_words(name: str, words: str) -> bool:
     return set(_WORD.findall(words.casefold())) <= set(_WORD.findall(name.casefold()))
 
 
+def plain_words(name: str) -> set[str]:
+    """Give the words with no digit. Those with one are mostly accessions, or the numbers of runs."""
+    return {word for word in _WORD.findall(name.casefold()) if word.isalpha()}
+
+
 def as_number(name: str) -> str:
     """Spell a number one way, whether a spreadsheet dropped its zeros or R put an X before it. Other names stay."""
     number = _NUMBER.fullmatch(name)
