@@ -178,6 +178,7 @@ def test_all_genes_of_a_set_in_one_cell(tmp_path, header, line):
     ("rows", "message"),
     [
         (numbered(pairs(MARKERS)), "row per set and gene, but no header"),
+        (numbered(pair[::-1] for pair in pairs(MARKERS)), "row per set and gene, but no header"),
         ([["Lymphoid", "Myeloid"], *turned([name, *genes] for name, genes in MARKERS.items())], "'Lymphoid', 'Myel"),
         ([["T cell"], ["CD3D"], ["CD3E"]], "no tab in view has a table.*a column for each"),
     ],

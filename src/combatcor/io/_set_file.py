@@ -85,10 +85,10 @@ def _repeats(names: Sequence[str]) -> bool:
 
 
 def _are_rows_of_a_table(rows: Rows) -> bool:
-    """Whether the sets' names repeat; or those of the next column do, after row numbers and before a single gene."""
+    """Whether the sets' names repeat; or those of either column do, in pairs after row numbers."""
     if max(map(len, rows)) == 3 and is_row_numbers("", [row[0] for row in rows]):
-        seconds = [row[1] for row in rows if len(row) == 3 and len(listed(row[2])) == 1]
-        if _repeats(seconds) and not MISSING.issuperset(seconds):
+        pairs = [row[1:] for row in rows if len(row) == 3 and row[1] not in MISSING and len(listed(row[2])) == 1]
+        if any(map(_repeats, _transposed(pairs))):
             return True
     return _repeats([row[0] for row in set(map(tuple, rows))])
 
