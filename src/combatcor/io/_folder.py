@@ -16,6 +16,7 @@ from ._grid import Grid
 from ._matching import Matcher
 from ._options import Options
 from ._sample_file import HTSEQ, STAR, STRANDS, SampleFile, numbers, whole_table, without_attributes
+from ._selection import refuse_mixed
 from ._study import Study
 from ._text import check_room
 from ._vocabulary import unit_of
@@ -150,13 +151,7 @@ def _one_unit(files: Sequence[SampleFile], samples: Sequence[str], titles: Seque
     looks = list(map(_looks, values))
     totals = [_total(row) if look == "fractions" else "" for row, look in zip(values, looks, strict=True)]
     for kinds in ([unit or "counts" for unit in units], looks, totals):
-        examples = {kind: file.path for file, kind in zip(files, kinds, strict=True) if kind}
-        if len(examples) > 1:
-            (one, path), (other, other_path), *_ = examples.items()
-            raise ValueError(
-                f"{path} has {one}, and {other_path} has {other}. Those cannot be compared. Export the same quantity "
-                "for every sample."
-            )
+        refuse_mixed([file.path for file in files], kinds)
     return units[0]
 
 

@@ -45,18 +45,20 @@ def select(match: Match, sheet: pd.DataFrame, left_over: Sequence[str], strict: 
 
 def _check_units(pairs: Sequence[tuple[str, str]], *, are_summed: bool) -> None:
     """Refuse names whose other words say that the values cannot be compared, or cannot be summed."""
-    (unit, name), *others = {unit_of(name, sample) or "counts": name for name, sample in reversed(pairs)}.items()
-    if others:
-        other_unit, other = others[-1]
+    names, units = [repr(name) for name, _ in pairs], [unit_of(name, sample) or "counts" for name, sample in pairs]
+    refuse_mixed(names, units)
+    if are_summed and units[0] != "counts":
         raise ValueError(
-            f"{other!r} has {other_unit}, and {name!r} has {unit}. Those cannot be compared. Export the same quantity "
-            "for every sample."
+            f"{names[0]} and the like are lanes of {units[0]}, whose sum means nothing. Pass counts, or merge each "
+            "sample's lanes first."
         )
-    if are_summed and unit != "counts":
-        raise ValueError(
-            f"{name!r} and the like are lanes of {unit}, whose sum means nothing. Pass counts, or merge each sample's "
-            "lanes first."
-        )
+
+
+def refuse_mixed(names: Sequence[object], kinds: Sequence[str]) -> None:
+    """Stop if files or columns have different kinds of value. An empty kind could be any."""
+    if len(known := [kind for kind in dict.fromkeys(kinds) if kind]) > 1:
+        one, other = (f"{names[kinds.index(kind)]} has {kind}" for kind in known[:2])
+        raise ValueError(f"{one}, and {other}. Those cannot be compared. Export the same quantity for every sample.")
 
 
 def _examples(pairs: Sequence[tuple[str, str]]) -> str:
