@@ -210,9 +210,9 @@ def _with_present_levels(request: Request, present: Column, whole: Column, min_c
     needed = "two groups" if baseline is None else f"{baseline!r} and another group"
     if sum(size > 1 for size in sizes.values()) < 2 or (baseline is not None and sizes.get(str(baseline), 0) < 2):
         first = sorted(sizes, key=lambda level: level != baseline)
-        numbers = _first_of([f"{level!r}: {sizes[level]}" for level in first], ", ")
+        numbers = _first_of([f"{sizes[level]} in {level!r}" for level in first], ", ")
         raise DataError(
-            f"There are no replicates: {needed} need two samples each, "
-            f"and the numbers with {min_cells} cells or more are {{{numbers}}}."
+            f"There are no replicates: {needed} need two samples each. "
+            f"Samples with {min_cells} cells or more: {numbers}."
         )
     return replace(request, groups=request.groups and [level for level in request.groups if level in sizes])
