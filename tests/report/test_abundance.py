@@ -64,11 +64,10 @@ def test_only_a_test_of_the_same_question_stands_beside_the_genes(cells, tmp_pat
 def test_the_page_follows_its_menu(table, browser, tmp_path):
     cc.report.write(table, tmp_path / "a.html")
     browser.open(tmp_path / "a.html")
-    for index, name in enumerate(["early", "late"]):
-        browser.run(
-            f"byId('abundance-menu').value = {index}; byId('abundance-menu').dispatchEvent(new Event('change'))"
-        )
-        expected, shown = cc.get.de_table(table, group=name), ".abundance:not(.away)"
+    for name, option in zip(["early", "late"], browser.texts("option"), strict=True):
+        browser.choose("[data-state=cells]", option)
+        browser.load("Page.reload")
+        expected, shown = cc.get.de_table(table, group=name), ".abundance:not([hidden])"
         assert browser.texts(f"{shown} td:first-child") == expected["names"].tolist()
         close(browser.texts(f"{shown} td:nth-child(3)"), expected["logfoldchanges"], 0, atol=0.0051)
         close(browser.texts(f"{shown} td:nth-child(5)"), 100 * expected["mean_group"], 0.006)
@@ -79,6 +78,9 @@ def test_the_page_follows_its_menu(table, browser, tmp_path):
             f"[...document.querySelectorAll('{shown} circle[stroke]')].map((dot) => dot.cx.baseVal.value)"
         )
         assert np.corrcoef(places, expected["logfoldchanges"])[0, 1] > 0.9999
+    saved = pd.read_csv(browser.download(f"{shown} [data-format=tsv]", tmp_path), sep="\t")
+    assert f"'{MARKUP}" in set(saved["Cell type"])
+    close(saved.iloc[:, 2], expected["logfoldchanges"], 0, atol=0.0051)
     assert not browser.faults()
 
 

@@ -9,6 +9,7 @@ import combatcor as cc
 from combatcor.cli import main
 
 from helpers import close, study
+from reader import GENES, in_window, places, saved_genes
 
 UP, ODD = "up (ID:1)", "<i>$down$"
 
@@ -71,14 +72,69 @@ def test_one_set_shows_its_genes_and_its_score(tested):
 def test_the_report_shows_the_chosen_comparisons_findings(tested, browser, tmp_path):
     cc.report.write(tested, path := tmp_path / "report.html")
     browser.open(path, width=380)
-    shown = "[data-sets]:not([hidden])"
-    assert sorted(browser.texts(f"{shown} td b")) == [ODD, UP]
-    assert browser.texts(f"{shown} details") == ["1 similarpart of up"]
+    assert sorted(browser.texts("#sets td a")) == [ODD, UP]
+    assert browser.texts("#sets button.similar") == ["1 similar"]
+    assert browser.run("[...document.querySelectorAll('.leading')].every((genes) => genes.offsetHeight)")
     assert browser.run("document.documentElement.scrollWidth") <= 380
     browser.click("[data-comparison='5']")
-    assert browser.texts(f"{shown} h3") == ["0 of 16 sets move more than the other genes, at 5% FDR"]
-    assert browser.run("document.querySelector('select.comparison').value") == "5"
+    assert browser.texts("#sets h3") == ["0 of 16 sets move more than the other genes, at 5% FDR"]
+    assert browser.run("document.querySelector('#gene-sets + label select').selectedIndex") == 5
     assert not browser.texts("i")
+    assert not browser.faults()
+
+
+def test_similar_sets_have_their_figures_and_all_sets_are_saved(tested, browser, tmp_path):
+    cc.report.write(tested, path := tmp_path / "report.html")
+    browser.open(path)
+    browser.click("[data-comparison='1']")
+    within = tested.uns["de"]["table"]["within"].unique()[1]
+    expected = cc.get.gene_set_table(tested, within=within)
+    browser.click("#sets button.similar")
+    part = expected.set_index("set").loc["part of up"]
+    name, *cells = browser.texts("#sets .alike :is(a, td:not(.text))")
+    assert [name, *cells[:3]] == ["part of up", "up", "14", f"{part['logfoldchanges']:.2f}"]
+    close(cells[3], part["pvals_adj"], 0.05, atol=0)
+    saved = pd.read_table(browser.download("#sets [data-format=tsv]", tmp_path))
+    for column in ("set", "direction", "n_genes"):
+        assert list(saved[column]) == list(expected[column])
+    close(
+        saved[["logfoldchanges", "pvals", "pvals_adj"]],
+        expected[["logfoldchanges", "pvals", "pvals_adj"]],
+        6e-4,
+        atol=0,
+    )
+    assert saved.set_index("set")["similar_to"].dropna().to_dict() == {"part of up": UP}
+    assert list(saved["leading_genes"][:3]) == list(expected["leading_genes"][:3])
+
+
+def test_any_set_opens_to_the_genes_that_were_counted_and_marks_them(browser, tmp_path):
+    adata, sets = planted()
+    adata.var["symbol"] = [f"S{i}" for i in [*range(299), 45]]  # two probes of one gene
+    adata.X[:, 299] += 5
+    cc.tl.de(adata, "status", batch_key="batch")
+    cc.tl.gene_sets(adata, {"by id": sets[UP], "other": sets[ODD]}, key_added="first")
+    cc.tl.gene_sets(adata, {name: ["S" + gene[1:] for gene in genes] for name, genes in sets.items()})
+    cc.report.write(adata, path := tmp_path / "report.html")
+    browser.open(path)
+    table = cc.get.de_table(adata)
+    browser.type("[data-state=sets]", "40 STILL")
+    assert sorted(browser.texts("#sets td a")) == ["still 140", "still 240", "still 40"]
+    for search, members in [("still 40", {*sets["still 40"], "g299"} - {"g45"}), (UP, set(sets[UP]))]:
+        browser.type("[data-state=sets]", search)
+        browser.click(f"#sets tr:nth-child({browser.texts('#sets td a').index(search) + 1}) a")
+        expected = table[table["names"].isin(members)]
+        assert browser.texts(GENES) == list(expected["symbol"][:10])
+        assert list(saved_genes(browser, tmp_path)["names"]) == list(expected["names"])
+        marked = places(browser, "volcano", ".marked")
+        close(np.sort(marked[:, 0]), np.sort(expected["logfoldchanges"]), 0, atol=1e-4)
+        close(np.sort(places(browser, "ma", ".marked")[:, 0]), np.sort(expected["means"]), 0, atol=1e-4)
+        assert in_window(browser, "#volcano")
+    assert browser.texts("#set-result")[0].startswith("moves up (FDR ")
+    browser.click("#open-set button")
+    assert browser.texts("#genes .count") == ["1 to 10 of 300 genes"]
+    browser.type("[data-state=sets]", "")
+    browser.choose("[data-state=collection]", "Collection 1")
+    assert sorted(browser.texts("#sets td a")) == ["by id", "other"]
     assert not browser.faults()
 
 

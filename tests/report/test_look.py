@@ -54,19 +54,14 @@ def test_an_option_of_a_test_shows_that_one_was_meant(adata, tmp_path, capsys, m
 
 
 def test_the_page_follows_its_controls(adata, tmp_path, browser):
-    def choose(control, text):
-        browser.run(
-            f"(node => {{ node.selectedIndex = [...node.options].findIndex((option) => option.text === {text!r});"
-            f" node.dispatchEvent(new Event('change', {{bubbles: true}})); }})(document.getElementById({control!r}))"
-        )
-
     assert main([*LOOK.split(), "--batch", "batch"]) == 0
     browser.open(tmp_path / "out/samples.html")
     assert browser.texts("#pca .legend li") == ["batch", "b1", "b2", "b3"]
     assert set(browser.texts("#pca text.strong")) == set(adata.obs_names)
-    choose("colour", "status")
-    choose("across", "PC3")
-    choose("names", "hidden")
+    browser.choose("[data-state=colour]", "status")
+    browser.choose("[data-state=across]", "PC3")
+    browser.choose("[data-state=names]", "hidden")
+    browser.load("Page.reload")
     assert browser.texts("#pca .legend li") == ["status", MARKUP, "control"]
     assert not browser.texts("#pca text.strong, img")
     paths = browser.run("[...document.querySelectorAll('#pca > svg > path')].map((path) => path.getAttribute('d'))")

@@ -9,16 +9,9 @@ from matplotlib.image import imread
 import combatcor as cc
 
 from helpers import close, ignoring, study
+from reader import GENES, printed, written
 
-GENES = "#genes td:first-child"
 VISIBLE = "[...document.querySelectorAll('figure:not([hidden]) .plot')].filter((b) => b.firstChild).map((b) => b.id)"
-
-
-def written(adata, folder, groupby="status", **options):
-    with ignoring(""):
-        cc.tl.de(adata, groupby, **{"batch_key": "batch", **options})
-    cc.report.write(adata, folder / "report.html")
-    return folder / "report.html"
 
 
 def test_the_table_is_searched_and_sorted(browser, tmp_path):
@@ -26,24 +19,25 @@ def test_the_table_is_searched_and_sorted(browser, tmp_path):
     adata.var["symbol"] = [f"SYM{i}" for i in range(200)]
     browser.open(path := written(adata, tmp_path))
     table = cc.get.de_table(adata)
-    assert browser.texts(GENES) == list(table["symbol"][:12])
-    close(browser.texts("#genes td:nth-child(6)"), table["pvals"][:12], 0.06, atol=0)
-    browser.click("#next")
-    assert browser.texts(GENES) == list(table["symbol"][12:24])
+    assert browser.texts(GENES) == list(table["symbol"][:10])
+    close(browser.texts("#genes td:nth-child(6)"), table["pvals"][:10], 0.06, atol=0)
+    browser.click("#genes .next")
+    assert browser.texts(GENES) == list(table["symbol"][10:20])
     for rising in (False, True):
         browser.click("th[data-key=effect] button")
-        assert browser.texts(GENES) == list(table.sort_values("logfoldchanges", ascending=rising)["symbol"][:12])
+        assert browser.texts(GENES) == list(table.sort_values("logfoldchanges", ascending=rising)["symbol"][:10])
     browser.click("th[data-key=gene] button")
-    assert browser.texts(GENES) == [f"SYM{i}" for i in range(12)]
+    assert browser.texts(GENES) == [f"SYM{i}" for i in range(10)]
     browser.type("#search", "sym19")
-    assert browser.texts(GENES) == ["SYM19", *(f"SYM{i}" for i in range(190, 200))]
+    assert browser.texts(GENES) == ["SYM19", *(f"SYM{i}" for i in range(190, 199))]
     browser.type("#search", "g77, SYM123")
     assert browser.texts(GENES) == ["SYM77", "SYM123"]
     browser.type("#search", "absent")
-    assert browser.texts("#count") == ["No such gene among those tested"]
+    assert browser.texts("#found") == ["No gene in this report is called “absent”."]
+    assert not browser.texts(GENES)
     browser.type("#search", "sym")
-    browser.click("#only-called")
-    assert browser.texts("#count") == [f"1 to 12 of {(table['pvals_adj'] < 0.05).sum()} genes"]
+    browser.click("[data-state=called]")
+    assert browser.texts("#genes .count") == [f"1 to 10 of {(table['pvals_adj'] < 0.05).sum()} genes"]
     assert not browser.faults()
     assert [event["request"]["url"] for event in browser.seen("Network.requestWillBeSent")] == [path.as_uri()]
 
@@ -74,8 +68,8 @@ def test_the_figures_are_drawn_and_fit_a_phone(browser, tmp_path, options, more,
     adata = study(120)
     adata.X[::7, 3] = np.nan
     browser.open(written(adata, tmp_path, **options), width=360)
-    usual = {"volcano", "ma", "heatmap", "design", "variance", "before", "after", "shares", "rates", "histogram"}
-    assert set(browser.run(VISIBLE)) == (usual | more) - fewer
+    usual = {"volcano", "ma", "gene", "heatmap", "design", "variance", "before", "after", "shares", "rates"}
+    assert set(browser.run(VISIBLE)) == (usual | {"histogram"} | more) - fewer
     assert browser.run("document.documentElement.scrollWidth") == 360
     assert not browser.run("/NaN|undefined|Infinity/.test(document.querySelector('main').innerHTML)")
     assert not browser.faults()
@@ -89,7 +83,7 @@ def test_the_overview_leads_to_a_cell_type(browser, tmp_path):
     browser.open(tmp_path / "report.html", width=360)
     last = browser.texts("#overview a")[2]
     browser.click("[data-comparison='2']")
-    assert browser.texts(GENES) == list(cc.get.de_table(adata, cell_type=last)["names"][:12])
+    assert browser.texts(GENES) == list(cc.get.de_table(adata, cell_type=last)["names"][:10])
     assert browser.texts("select.study option:checked") == [last] * 3
     assert {"library_size", "n_cells"} <= set(browser.run(VISIBLE))
     assert browser.run("document.documentElement.scrollWidth") == 360
@@ -105,8 +99,8 @@ def test_the_filter_reaches_the_table_the_plots_and_the_download(browser, tmp_pa
     large = table[table["logfoldchanges"].abs() >= 0.8]
     called = large["logfoldchanges"][large["pvals_adj"] < 0.05]
     assert 12 < len(called) < (table["pvals_adj"] < 0.05).sum()
-    browser.type("#least-effect", "0.8")
-    assert browser.texts("#count") == [f"1 to 12 of {len(large)} genes"]
+    browser.type("[data-state=least]", "0.8")
+    assert browser.texts("#genes .count") == [f"1 to 10 of {len(large)} genes"]
     assert browser.texts("#filtered")[0].startswith(f"{len(called)} of the ")
     for plot in ("volcano", "ma"):
         assert browser.texts(f"#{plot} li")[:2] == [f"{(called < 0).sum()} down", f"{(called > 0).sum()} up"]
@@ -118,8 +112,8 @@ def test_the_filter_reaches_the_table_the_plots_and_the_download(browser, tmp_pa
     assert list(saved["names"]) == list(large["names"])
     assert saved["call"].count() == len(called)
     for column in ("logfoldchanges", "logfoldchanges_shrunk", "ci_low", "ci_high", "means"):
-        close(saved[column], large[column], 0, atol=0.006)
-    close(saved[["pvals", "pvals_adj"]], large[["pvals", "pvals_adj"]], 0.007, atol=0)
+        close(saved[column], large[column], 1e-5, atol=0)
+    close(saved[["pvals", "pvals_adj"]], large[["pvals", "pvals_adj"]], 6e-4, atol=0)
     saved = pd.read_csv(browser.download(".design [data-format=tsv]", tmp_path), sep="\t", index_col=0)
     assert saved.to_numpy().tolist() == pd.crosstab(adata.obs["batch"], adata.obs["status"]).to_numpy().tolist()
 
@@ -156,23 +150,23 @@ def test_cell_types_by_comparisons_make_a_grid_and_all_are_printed(browser, tmp_
     assert browser.texts("#overview a b") == list(map(str, called))
     assert browser.texts("#overview tr:first-child td:last-child") == ["not tested"]
     assert browser.run("document.documentElement.scrollWidth") == 360
-    saved = pd.read_csv(browser.download("[data-table=overview] [data-format=tsv]", tmp_path), sep="\t")
+    saved = pd.read_csv(browser.download(".overview [data-format=tsv]", tmp_path), sep="\t")
     assert list(saved["Genes that differ"]) == list(called)
     browser.click("#overview tr:nth-child(2) td:last-child a")
-    shown = list(cc.get.de_table(adata, cell_type="type2", group="c")["names"][:12])
+    shown = list(cc.get.de_table(adata, cell_type="type2", group="c")["names"][:10])
     assert browser.texts(GENES) == shown
 
-    browser.run("addEventListener('beforeprint', () => (window.copy = byId('printed').cloneNode(true)))")
-    browser.send("Page.printToPDF", pageRanges="1")
-    titles, firsts = (
-        browser.run(f"[...copy.querySelectorAll({selector!r})].map((node) => node.textContent)")
-        for selector in ("h2", ".genes tr:first-child td:first-child")
-    )
-    assert titles[:5] == [f"Results: {label}, {group} against a" for label, group in called.index]
+    browser.type("#search", shown[3])
+    titles, firsts, headings, choices = printed(browser, ".brief h3", ".brief tr:first-child td.text", "h2", "#choices")
+    assert [title.split(" of ")[0] for title in titles] == [
+        f"{label}, {group} against a: {count}" for (label, group), count in called.items()
+    ]
     assert firsts == [
         cc.get.de_table(adata, cell_type=label, group=group)["names"].iloc[0] for label, group in called.index
     ]
-    assert "Sample quality: type3" in titles
+    assert {"Results: type2, c against a", "Sample quality: type2"} <= set(headings)
+    assert choices == [f"This table has only the genes that match the search “{shown[3]}”."]
+    browser.type("#search", "")
     assert browser.texts(GENES) == shown
     assert not browser.texts("#printed *")
     assert not browser.faults()
@@ -186,3 +180,46 @@ def test_paper_has_every_column_of_the_overview(browser, tmp_path):
     on_paper = browser.run(shown), browser.run("document.documentElement.scrollWidth")
     browser.send("Emulation.setEmulatedMedia", media="")
     assert on_paper == (8, 600)
+
+
+def test_the_heatmap_has_the_top_genes_with_names_and_a_scale(browser, tmp_path):
+    adata = study(200)
+    browser.open(written(adata, tmp_path))
+    table = cc.get.de_table(adata)
+    up, down = (table["names"][sign * table["logfoldchanges"] > 0][:10].tolist() for sign in (1, -1))
+    assert browser.texts("#heatmap text.strong") == [*up, *down[::-1]]
+    assert set(adata.obs_names) <= set(browser.texts("#heatmap text"))
+    assert browser.texts("#heatmap li")[:3] == ["SDs from the gene's mean", "−2 or less", "−1"]
+    values = adata.to_df("de_adjusted")
+    z = (values - values.mean()) / values.std()
+    cells = re.findall(r"(s\d+): (g\d+) (\S+) SD", " ".join(browser.texts("#heatmap title")))
+    assert len(cells) == 20 * 48
+    close([cell[2] for cell in cells], [z.loc[sample, gene] for sample, gene, _ in cells], 0, atol=0.07)
+
+
+def test_formulas_and_control_characters_stay_text_in_every_download(browser, tmp_path):
+    adata, names = study(120), ["=1+1", "+cmd", "-2-3", "@SUM(A1)", " =x", "bell\x07\x1b"]
+    adata.X[:, :6] += np.arange(30, 18, -2) * (adata.obs[["status"]] == "treated").to_numpy()
+    adata.var_names, adata.obs_names = [*names, *adata.var_names[6:]], "=" + adata.obs_names + "\x01"
+    adata.obs = ("=" + adata.obs[["status", "batch", "dose"]]).add_prefix("@")
+    with ignoring(""):
+        cc.tl.de(adata, "@status", batch_key="@batch", interaction="@dose")
+        cc.tl.gene_sets(adata, {"=set": adata.var_names[:12], "<b>": adata.var_names[50:70]})
+    cc.report.write(adata, tmp_path / "report.html")
+    browser.open(tmp_path / "report.html", link="#gene=%3D1%2B1")
+    assert browser.texts(".gene h3") == ["=1+1"]
+    browser.run("document.querySelectorAll('[data-format]').forEach((button, i) => (button.id = `save${i}`))")
+    tables, count = {}, 0
+    for name in browser.attributes(":is(.card, figure):not([hidden]) [data-format]:not([data-format=png])", "id"):
+        path = browser.download(f"#{name}", tmp_path)
+        assert re.fullmatch(r"\w[\w+-]*\.(tsv|svg)", path.name)
+        if path.suffix == ".svg":
+            count += "bell␇␛" in ElementTree.parse(path).getroot().itertext()
+            continue
+        cells = tables[path.name] = pd.read_csv(path, sep="\t", header=None, dtype=str).stack().dropna()
+        assert not cells[pd.to_numeric(cells, errors="coerce").isna()].str.match(r"\s*[=+@-]").any()
+    assert len(tables) == 6
+    assert count >= 1
+    (genes,) = (set(cells) for name, cells in tables.items() if name.startswith("genes"))
+    assert {*(f"'{name}" for name in names[:5]), names[5]} <= genes
+    assert not browser.faults()

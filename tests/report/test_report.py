@@ -37,13 +37,7 @@ def analysed(adata=None, groupby="status", **options):
 def test_the_numbers_are_those_of_the_result_and_the_input(tmp_path):
     adata = analysed()
     page, table = Page(adata, tmp_path), cc.get.de_table(adata)
-    (comparison,), (own,) = page.data["comparisons"], page.data["studies"]
-    rows, called = comparison["rows"], table[table["pvals_adj"] < 0.05]
-    assert [page.data["ids"][gene] for gene in rows["gene"]] == table["names"].tolist()
-    close(10 ** -np.array(rows["p"]), table["pvals"], 2e-3, atol=0)
-    close(10 ** -np.array(rows["fdr"]), table["pvals_adj"], 2e-3, atol=0)
-    for key, column in {"effect": "logfoldchanges", "low": "ci_low", "high": "ci_high", "mean": "means"}.items():
-        close(rows[key], table[column], 0, atol=0.005)
+    (own,), called = page.data["studies"], table[table["pvals_adj"] < 0.05]
     assert f"{len(called)} of 200 genes differ" in page.words
     assert f"{(called['logfoldchanges'] > 0).sum()} up" in page.words
     assert own["design"] == pd.crosstab(adata.obs["status"], adata.obs["batch"]).to_numpy().tolist()
@@ -53,9 +47,6 @@ def test_the_numbers_are_those_of_the_result_and_the_input(tmp_path):
         values = adata[own["samples"]].to_df(layer)
         u, s, _ = np.linalg.svd(values - values.mean(), full_matrices=False)
         close(np.abs(shown["scores"]).T, np.abs(u[:, :2] * s[:2]), 0, atol=0.01)
-    heat = comparison["heatmap"]
-    values = adata[heat["samples"], heat["genes"]].to_df("de_adjusted")
-    close(heat["z"], ((values - values.mean()) / values.std()).T, 0, atol=0.051)
     cc.tl.variance_partition(adata, ["status", "batch"])
     assert own["shares"]["terms"] == ["status", "batch", "residual"]
     close(own["shares"]["means"][0], adata.varm["variance_partition"].mean(), 0, atol=1e-3)
@@ -79,7 +70,7 @@ def test_needs_only_the_stored_result_and_changes_nothing(tmp_path, kind):
 def test_a_subset_or_a_lost_layer_keeps_the_results_and_says_what_is_missing(tmp_path):
     adata = analysed()
     whole, part = Page(adata, tmp_path), Page(adata[5:, 20:], tmp_path)
-    assert part.data["comparisons"][0]["rows"] == whole.data["comparisons"][0]["rows"]
+    assert part.data["rows"] == whole.data["rows"]
     assert "this is a subset" in part.words
     del adata.layers["de_adjusted"]
     page = Page(adata, tmp_path)
@@ -94,7 +85,9 @@ def test_the_order_and_the_policy(tmp_path):
     assert policy.startswith("default-src 'none';")
     assert "unsafe" not in policy
     for tag in ("script", "style"):
-        digest = hashlib.sha256(re.search(rf"<{tag}>(.*?)</{tag}>", html, re.DOTALL)[1].encode()).digest()
+        digest = hashlib.sha256(
+            re.search(rf"""<{tag}(?: type="module")?>(.*?)</{tag}>""", html, re.DOTALL)[1].encode()
+        ).digest()
         assert f"{tag}-src 'sha256-{base64.b64encode(digest).decode()}'" in policy
     assert all(link.startswith(("#", "https://doi.org/10.")) for link in re.findall(r'(?:href|src)="(.*?)"', html))
 
@@ -156,12 +149,39 @@ def test_one_finding_in_many_cell_types_is_one_note(tmp_path):
     assert page.words.count("The median library size") == 3
 
 
-def test_a_long_table_is_cut_and_the_counts_are_not(tmp_path, monkeypatch):
-    adata = analysed(groupby="dose", pairwise=True)
-    monkeypatch.setattr("combatcor.report._comparisons.MOST_ROWS", 180)
-    for own in Page(adata, tmp_path).data["comparisons"]:
-        assert (len(own["rows"]["p"]), own["tested"], sum(own["histogram"])) == (60, 200, 200)
-        assert 0 < max(own["rest"]["p"]) <= min(own["rows"]["p"]) + 1e-3
+def test_a_cell_type_that_is_too_small_to_check_is_not_called_sound(tmp_path):
+    adata = cc.datasets.simulate_cells(((5, 5),), n_cell_types=2, n_genes=300, n_cells=200, cell_range=1.5)
+    kept = adata.obs.drop_duplicates("sample").groupby("group", observed=True).head(2)["sample"]
+    adata = adata[(adata.obs["cell_type"] == "type1") | adata.obs["sample"].isin(kept)].copy()
+    cc.tl.pseudobulk_de(adata, "group", sample_key="sample", cell_type_key="cell_type")
+    page = Page(adata, tmp_path)
+    assert re.findall(r'class="mark \w+"[^>]* title="(.*?)"', page.html) == ["No problem found", "Too small to check"]
+    assert "No problem found in 1 of 2 cell types; the rest are too small to check" in page.words
+
+    adata.uns["pseudobulk_de"]["warnings"].append("'type1': Something is amiss.")
+    page = Page(adata, tmp_path)
+    assert re.findall(r'class="mark \w+"[^>]* title="(.*?)"', page.html) == ["See the warnings", "Too small to check"]
+    assert "too few genes or samples of type2" in page.words
+    assert "Too small to check the samples" in Page(analysed(study(40)), tmp_path).words
+
+
+def test_the_reason_for_a_skipped_cell_type_is_a_sentence(tmp_path):
+    adata = cc.datasets.simulate_cells(((3, 3),), n_cell_types=2, n_genes=120, cell_range=1.5)
+    one = adata.obs["sample"][adata.obs["group"] == "treated"].iloc[0]
+    obs = adata.obs
+    adata = adata[(obs["cell_type"] == "type1") | (obs["group"] == "control") | (obs["sample"] == one)].copy()
+    with ignoring(""):
+        cc.tl.pseudobulk_de(adata, "group", sample_key="sample", cell_type_key="cell_type")
+    assert "Samples with 10 cells or more: 3 in 'control', 1 in 'treated'." in Page(adata, tmp_path).words
+
+
+def test_a_second_pca_is_shown_only_if_it_differs(tmp_path):
+    adata = cc.datasets.simulate_paired(10, rho=0.0, n_genes=500)
+    (own,) = Page(analysed(adata, "group", batch_key=None, subject_key="subject"), tmp_path).data["studies"]
+    assert (own["removed"], len(own["pca"])) == (["subject"], 1)
+    adata = cc.datasets.simulate_paired(10, rho=0.7, n_genes=500)
+    (own,) = Page(analysed(adata, "group", batch_key=None, subject_key="subject"), tmp_path).data["studies"]
+    assert len(own["pca"]) == 2
 
 
 def test_hidden_factors(tmp_path):

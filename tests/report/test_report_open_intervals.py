@@ -66,5 +66,5 @@ def test_the_report_words_them_and_downloads_them(tested, browser, tmp_path):
     browser.click("#genes th[data-key=low] button")
     assert f"−{-expected.loc['g1', 'ci_high']:.2f} or less" in browser.texts("#genes td")
     assert "has only one end" in browser.texts("#limits")[0]
-    close(ends(pd.read_table(browser.download("#genes [data-format=tsv]", tmp_path))), expected, 0, atol=0.006)
+    close(ends(pd.read_table(browser.download("#genes [data-format=tsv]", tmp_path))), expected, 1e-5, atol=0)
     assert not browser.faults()

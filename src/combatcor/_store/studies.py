@@ -51,6 +51,14 @@ class StudyRecord:
     #: A fingerprint of each gene's weights, if those are in a layer.
     weight_sums: Array = field(default_factory=lambda: np.empty(0))
 
+    def positions_of(self, table: pd.DataFrame) -> Array:
+        """Find the rows of one comparison among the genes. Names may be repeated, so the means tell those apart."""
+        names = np.concatenate([table["names"].to_numpy(dtype=object), self.genes.to_numpy(dtype=object)])
+        in_table, in_record = np.split(pd.factorize(names)[0], [len(table)])
+        positions = np.empty(len(table), dtype=np.intp)
+        positions[np.lexsort((table["means"], in_table))] = np.lexsort((self.means, in_record))
+        return positions
+
     def as_entry(self) -> dict[str, Any]:
         design, comparisons = self.design, self.hypothesis.comparisons
         scaled = (self.adjustment.scale != 1).any()

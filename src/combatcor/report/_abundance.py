@@ -18,8 +18,9 @@ from ..pl._abundance import cell_shares, compared_levels
 from ..pl._units import effect_name, threshold_claim
 from ..pl._view import View
 from ._account import comparisons_in, sides
-from ._comparisons import FDR, call_of, rounded
+from ._comparisons import FDR, call_of
 from ._methods import paragraph
+from ._packing import rounded
 from ._trust import Note, gather_notes
 
 MEANING = (

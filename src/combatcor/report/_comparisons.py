@@ -1,8 +1,9 @@
-"""Each comparison's numbers: its counts, its rows of the table, and what its figures draw."""
+"""Each comparison's numbers: its counts, and its rows of the table."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,23 +11,39 @@ import pandas as pd
 
 from .._core.arrays import Array
 from .._store.results import comparison_title
+from ..pl._abundance import compared_levels
 from ..pl._results import question_title
-from ..pl._view import View, top_genes, z_scores
+from ..pl._view import View
 from ._account import comparisons_in, sides
+from ._genes import Genes
+from ._packing import packed
+from ._room import rows_to_list
 
 FDR = 0.05
-#: The comparisons share this many rows of the table, and this many cells of heatmaps, which bounds the file's size.
-MOST_ROWS, _MOST_CELLS = 40_000, 60_000
-_FEWEST_ROWS, _HEAT_GENES = 50, 10
+#: The page's names for the table's columns.
+_COLUMNS = {
+    "effect": "logfoldchanges",
+    "low": "ci_low",
+    "high": "ci_high",
+    "shrunk": "logfoldchanges_shrunk",
+    "mean": "means",
+}
+#: Genes that are not listed are drawn on a grid of so many places a side, each smaller than a dot.
+_GRID = 208
 
 
-def rounded(values: Any, digits: int = 3) -> list[Any]:
-    """Give numbers for JSON: None for NaN, and rounded to ``digits`` digits of a typical one."""
-    values = np.asarray(values, dtype=np.float64)
-    finite = np.isfinite(values)
-    sizes = np.abs(values[finite & (values != 0)])
-    values = values.round(max(digits - 1 - int(np.floor(np.log10(np.median(sizes)))), 0) if sizes.size else 0)
-    return (values if finite.all() else np.where(finite, values.astype(object), np.array(None))).tolist()
+@dataclass(frozen=True)
+class Ranking:
+    """One comparison's genes, best first, and those without a p-value last."""
+
+    labels: Mapping[str, str]
+    study: int
+    samples: str
+    table: pd.DataFrame
+    #: Where each row's gene is in the study's record.
+    positions: Array
+    n_tested: int
+    n_called: int
 
 
 def call_of(effects: Any, adjusted: Any) -> Array:
@@ -34,80 +51,90 @@ def call_of(effects: Any, adjusted: Any) -> Array:
     return np.where(adjusted < FDR, np.select([effects > 0, effects < 0], ["up", "down"], "differs"), "")
 
 
-def _height(p: pd.Series) -> Array:
-    return -np.log10(np.maximum(p.to_numpy(), 1e-300)) + 0.0
+def minus_log10(p: pd.Series) -> Array:
+    with np.errstate(divide="ignore"):
+        return -np.log10(p.to_numpy(float)) + 0.0
 
 
-def describe_comparisons(entry: Mapping[str, Any], views: Mapping[str, View]) -> dict[str, Any]:
-    """Give the ``comparisons``, and the ``ids`` and ``symbols`` that their rows point into."""
-    table, listed = entry["table"], []
-    recorded_comparisons = list(comparisons_in(table, [view.stored.record for view in views.values()]))
-    most_rows = max(MOST_ROWS // len(recorded_comparisons), _FEWEST_ROWS)
-    most_samples = int(np.clip(_MOST_CELLS // (2 * _HEAT_GENES * len(recorded_comparisons)), 24, 200))
-    has_shrunk = "logfoldchanges_shrunk" in table and table["logfoldchanges_shrunk"].notna().any()
-    described, studies = [], {label: i for i, label in enumerate(views)}
-    for labels, rows, record, recorded in recorded_comparisons:
-        label, whole = labels.get("cell_type", ""), table.iloc[rows]
-        tested = whole[whole["pvals"].notna()]
-        called, top = tested[tested["pvals_adj"] < FDR], tested.head(most_rows)
-        listed.append(top)
-        described.append(
-            {
-                "title": comparison_title(labels, entry["params"]),
-                "question": question_title(labels, entry["params"]),
-                "cell_type": label,
-                "study": studies[label],
-                "samples": sides(recorded, joint=record.hypothesis.joint),
-                "tested": len(tested),
-                "untested": len(whole) - len(tested),
-                "called": len(called),
-                "up": int((called["logfoldchanges"] > 0).sum()),
-                "down": int((called["logfoldchanges"] < 0).sum()),
-                "best": _names(called.head(5)),
-                "signed": bool(tested["logfoldchanges"].notna().any()),
-                "rows": {
-                    "effect": rounded(top["logfoldchanges"]),
-                    "shrunk": rounded(top["logfoldchanges_shrunk"]) if has_shrunk else None,
-                    "low": rounded(top["ci_low"]),
-                    "high": rounded(top["ci_high"]),
-                    "p": _height(top["pvals"]).round(3).tolist(),
-                    "fdr": _height(top["pvals_adj"]).round(3).tolist(),
-                    "mean": rounded(top["means"]),
-                },
-                "rest": _thinned(tested.iloc[most_rows:], 8_000 // len(recorded_comparisons)),
-                "histogram": np.histogram(tested["pvals"], 20, (0, 1))[0].tolist(),
-                "heatmap": _heatmap(views[label], tested, most_samples),
+def rankings_of(table: pd.DataFrame, views: Sequence[View]) -> Iterator[Ranking]:
+    records = [view.stored.record for view in views]
+    studies = {record.cell_type: i for i, record in enumerate(records)}
+    for labels, rows, record, recorded in comparisons_in(table, records):
+        part = table.iloc[rows]
+        yield Ranking(
+            labels,
+            studies[record.cell_type],
+            sides(recorded, joint=record.hypothesis.joint),
+            part,
+            record.positions_of(part),
+            int(part["pvals"].count()),
+            int((part["pvals_adj"] < FDR).sum()),
+        )
+
+
+def describe_comparisons(
+    rankings: Sequence[Ranking], views: Sequence[View], genes: Genes, share: float
+) -> dict[str, Any]:
+    """Give the ``comparisons``, and the ``rows`` of them all, with that ``share`` of the genes that do not differ."""
+    comparisons, parts, start = [], [], 0
+    for ranking in rankings:
+        n_listed = rows_to_list(ranking.n_tested, ranking.n_called, share)
+        kept = np.r_[:n_listed, ranking.n_tested : len(ranking.table)]
+        numbers = ranking.table.iloc[kept].filter([*_COLUMNS.values(), "pvals", "pvals_adj"])
+        parts.append(numbers.assign(gene=genes.of_study[ranking.study][ranking.positions[kept]]))
+        comparisons.append(
+            _summary(ranking, views[ranking.study])
+            | {
+                "span": [start, start + len(kept)],
+                "listed": n_listed,
+                "unlisted": _places(ranking.table.iloc[n_listed : ranking.n_tested]),
             }
         )
-    everything = pd.concat(listed)
-    codes, ids = pd.factorize(everything["names"])
-    for comparison, part in zip(described, np.split(codes, np.cumsum([len(top) for top in listed])), strict=False):
-        comparison["rows"]["gene"] = part.tolist()
-    symbols = _names(everything.drop_duplicates("names")) if "symbol" in table else None
-    return {"comparisons": described, "ids": [str(name) for name in ids.tolist()], "symbols": symbols}
-
-
-def _names(table: pd.DataFrame) -> list[str]:
-    return [str(name) for name in table["symbol" if "symbol" in table else "names"].tolist()]
-
-
-def _thinned(table: pd.DataFrame, budget: int) -> dict[str, list[Any]]:
-    """Give the genes beyond the table as points, one for each place on a grid over the volcano or the MA plot."""
-    points = np.column_stack(
-        [table["logfoldchanges"], _height(table["pvals"]), table["means"], table["pvals_adj"] < FDR]
-    )
-    points = points[np.isfinite(points).all(axis=1)]
-    if len(points):
-        side = np.clip(np.sqrt(3 * budget), 20, 120)
-        effect, *others = (np.round(side * (axis - axis.min()) / (np.ptp(axis) or 1)) for axis in points.T[:3])
-        points = points[np.union1d(*(np.unique(1000 * effect + axis, return_index=True)[1] for axis in others))]
-    effect, height, mean, called = points.T
-    return {
-        "effect": rounded(effect),
-        "p": rounded(height),
-        "mean": rounded(mean),
-        "called": called.astype(int).tolist(),
+        start += len(kept)
+    table = pd.concat(parts)
+    rows = {
+        "gene": packed(table["gene"], "int32"),
+        "p": packed(minus_log10(table["pvals"]), "float32"),
+        "fdr": packed(minus_log10(table["pvals_adj"]), "float32"),
     }
+    for name, column in _COLUMNS.items():
+        if column in table and (name != "shrunk" or table[column].notna().any()):
+            rows[name] = packed(table[column], "float32")
+    return {"comparisons": comparisons, "rows": rows}
+
+
+def _summary(ranking: Ranking, view: View) -> dict[str, Any]:
+    labels, params = dict(ranking.labels), view.stored.params
+    tested, called = ranking.table.head(ranking.n_tested), ranking.table.head(ranking.n_called)
+    return {
+        "title": comparison_title(labels, params),
+        "question": question_title(labels, params),
+        "cell_type": labels.get("cell_type", ""),
+        "study": ranking.study,
+        "samples": ranking.samples,
+        "levels": compared_levels(view, [labels]),
+        "tested": ranking.n_tested,
+        "called": ranking.n_called,
+        "up": int((called["logfoldchanges"] > 0).sum()),
+        "down": int((called["logfoldchanges"] < 0).sum()),
+        "best": [str(name) for name in called["symbol" if "symbol" in called else "names"].head(5).tolist()],
+        "signed": bool(tested["logfoldchanges"].notna().any()),
+        "histogram": np.histogram(tested["pvals"], 20, (0, 1))[0].tolist(),
+    }
+
+
+def _places(table: pd.DataFrame) -> dict[str, Any] | None:
+    """Flag the places in the volcano and in the MA plot at which some genes lie. The grid covers their ranges."""
+    points = np.array([table["logfoldchanges"], minus_log10(table["pvals"]), table["means"]])
+    points = points[:, np.isfinite(points).all(axis=0)]
+    if not points.size:
+        return None
+    low, high = points.min(axis=1, keepdims=True), points.max(axis=1, keepdims=True)
+    effect, p, mean = np.rint((_GRID - 1) * (points - low) / np.where(high > low, high - low, 1)).astype(int)
+    taken = np.zeros((2, _GRID, _GRID), dtype=bool)
+    taken[0, effect, p] = taken[1, effect, mean] = True
+    ranges = dict(zip(("effect", "p", "mean"), np.hstack([low, high]).tolist(), strict=True))
+    return ranges | {"side": _GRID, "taken": packed(np.packbits(taken, bitorder="little"), "uint8")}
 
 
 def by_cell_type(comparisons: Sequence[Mapping[str, Any]]) -> dict[str, Any] | None:
@@ -118,25 +145,3 @@ def by_cell_type(comparisons: Sequence[Mapping[str, Any]]) -> dict[str, Any] | N
         return None
     rows = {label: [places.get((label, question)) for question in questions] for label in cell_types}
     return {"questions": questions, "rows": rows}
-
-
-def _heatmap(view: View, table: pd.DataFrame, most_samples: int) -> dict[str, Any] | None:
-    genes = view.stored.record.genes[view.genes]
-    lone = ~genes.duplicated(keep=False)
-    top = top_genes(table[["logfoldchanges"]].reset_index(drop=True), 5 * _HEAT_GENES).index.sort_values()
-    top = table.iloc[top]
-    top = top_genes(top[genes[lone].get_indexer(top["names"]) >= 0], _HEAT_GENES)
-    if top.empty or not len(view.samples):
-        return None
-    samples, shown = view.in_order(most_samples), view.groups
-    try:
-        values = view.values(samples, view.genes[lone][genes[lone].get_indexer(top["names"])])[1]
-    except (KeyError, ValueError):  # the adjusted values are gone, which the section on the correction says
-        return None
-    return {
-        "genes": _names(top),
-        "samples": view.names(samples),
-        "group": shown.values[samples].tolist(),
-        "batch": (view.batch or view.everyone).values[samples].tolist(),
-        "z": rounded(z_scores(values).T.round(1)),
-    }

@@ -2,23 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from anndata import AnnData
 
-from .._store.gene_sets import KIND, distinct_sets, full_names
+from .._core.sets.collection import first_of_groups
+from .._design.gene_ids import without_versions
+from .._store.gene_sets import KIND, distinct_sets, full_names, stored_members
 from .._store.lineage import derived_from
 from .._store.results import comparisons_of
 from .._store.slots import read_entry
 from ..pl._units import threshold_of
-from ._comparisons import FDR
+from ._comparisons import FDR, Ranking, minus_log10
+from ._genes import Genes
+from ._packing import packed, packed_texts
+from ._room import rows_to_list
 from ._words import counted
-
-#: A comparison shows up to ten findings, and fewer where they would together exceed this many rows.
-_MOST_FINDINGS, _FEWEST_FINDINGS, _MOST_ROWS = 10, 3, 1_000
-_SIMILAR_NAMED, _GENES_NAMED = 8, 6
 
 
 def set_tests(adata: AnnData, key: str) -> list[Mapping[str, Any]]:
@@ -26,41 +28,53 @@ def set_tests(adata: AnnData, key: str) -> list[Mapping[str, Any]]:
     return [read_entry(adata, name, KIND) for name in derived_from(adata, key, KIND)]
 
 
-def describe_sets(entry: Mapping[str, Any], gene_table: Any) -> dict[str, Any]:
-    """Give the ``comparisons`` in the order of the genes' table; None for one in which no set was tested."""
-    table, everything = entry["table"], comparisons_of(gene_table)
+def describe_sets(entry: Mapping[str, Any], rankings: Sequence[Ranking], genes: Genes, share: float) -> dict[str, Any]:
+    """Give a collection: its sets and their members, and the ``rows`` of the ``comparisons``, in the genes' order."""
+    table, sets = entry["table"], entry["sets"]
     rows_of = {tuple(labels.values()): rows for labels, rows in comparisons_of(table)}
-    most = int(np.clip(_MOST_ROWS // len(everything), _FEWEST_FINDINGS, _MOST_FINDINGS))
-    names = entry["sets"]["names"]
-    titles = dict(zip(names, full_names(entry, names), strict=True))
-    parts = (rows_of.get(tuple(labels.values())) for labels, _ in everything)
+    comparisons, parts, start = [], [], 0
+    for ranking in rankings:
+        tested = table.iloc[rows_of.get(tuple(ranking.labels.values()), slice(0))].dropna(subset="pvals")
+        n_called = int((tested["pvals_adj"] < FDR).sum())
+        listed = tested.head(rows_to_list(len(tested), n_called, share))
+        parts.append(_with_findings(entry, listed, n_called))
+        comparisons.append({"tested": len(tested), "called": n_called, "span": [start, start + len(listed)]})
+        start += len(listed)
+    rows = pd.concat(parts)
+    matched = genes.symbols if entry["params"]["matched_by"] == "symbol" and genes.symbols is not None else genes.ids
     return {
-        "title": entry["params"]["sets"],
-        "matching": entry["matching"],
-        "warnings": [str(message) for message in entry["warnings"]],
-        "comparisons": [None if rows is None else _findings(entry, table.iloc[rows], titles, most) for rows in parts],
+        "names": packed_texts(full_names(entry, sets["names"])),
+        # A set's members are the labels from its start to the next set's. Several genes may have one label.
+        "starts": packed(np.r_[0, np.cumsum(sets["sizes"])], "int32"),
+        "members": packed(sets["members"], "int32"),
+        "labels": packed(pd.Index(sets["genes"], dtype=object).get_indexer(without_versions(matched)), "int32"),
+        "comparisons": comparisons,
+        "rows": {
+            "set": packed(pd.Index(sets["names"], dtype=object).get_indexer(rows["set"].astype(object)), "int32"),
+            "size": packed(rows["n_genes"], "int32"),
+            "rises": packed(rows["direction"] == "up", "uint8"),
+            "effect": packed(rows["logfoldchanges"], "float32"),
+            "p": packed(minus_log10(rows["pvals"]), "float32"),
+            "fdr": packed(minus_log10(rows["pvals_adj"]), "float32"),
+            "finding": packed(rows["finding"], "int32"),
+            "leading": packed_texts(rows["leading_genes"].where(rows["finding"] >= 0, "")),
+        },
     }
 
 
-def _findings(entry: Mapping[str, Any], table: Any, titles: Mapping[str, str], most: int) -> dict[str, Any]:
-    called = table[table["pvals_adj"] < FDR]
-    top = distinct_sets(entry, called, most)
-    rows = [
-        {
-            "name": titles[row.set],
-            "direction": row.direction,
-            "length": abs(row.scores) / top["scores"].abs().max(),
-            "n_genes": row.n_genes,
-            "effect": f"{row.logfoldchanges:.2f}",
-            "fdr": f"{row.pvals_adj:.2g}",
-            "leading": ", ".join(row.leading_genes.split(", ")[:_GENES_NAMED]),
-            "n_similar": len(row.similar_sets),
-            "similar": [titles[name] for name in row.similar_sets[:_SIMILAR_NAMED]],
-        }
-        for row in top.itertuples()
-    ]
-    n_shown = sum(1 + row["n_similar"] for row in rows)
-    return {"tested": int(table["pvals"].count()), "called": len(called), "more": len(called) - n_shown, "rows": rows}
+def _with_findings(entry: Mapping[str, Any], table: pd.DataFrame, n_called: int) -> pd.DataFrame:
+    """Add, for each set that differs, the row of the best set that it is similar to. The others get -1."""
+    called, findings = table.head(n_called), np.full(len(table), -1)
+    members = stored_members(entry, called["set"].to_numpy(dtype=object))
+    findings[:n_called] = first_of_groups(members, called["direction"].to_numpy(dtype=object) == "up")
+    return table.assign(finding=findings)
+
+
+def best_sets(entry: Mapping[str, Any], direction: str) -> list[str]:
+    """Name the first findings in one direction, of a result with one comparison."""
+    table = entry["table"]
+    called = table[(table["pvals_adj"] < FDR) & (table["direction"] == direction)]
+    return full_names(entry, distinct_sets(entry, called, 2)["set"])
 
 
 def set_sentences(adata: AnnData, key: str) -> Iterator[str]:

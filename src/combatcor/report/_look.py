@@ -16,10 +16,10 @@ from .._engine.survey import Survey
 from ..pl._hidden_factors import explained
 from ..pl._measured import labels_of, unit_of
 from ..pl._similarity import N_GENES, clustered_distances, components
-from ..pl._style import COLORS, SECOND_COLORS
+from ..pl._style import COLORS
 from ..pl._view import QUALITY
-from ._comparisons import rounded
-from ._page import fill
+from ._file import fill
+from ._packing import rounded
 
 _MOST_COMPONENTS, _MOST_COLUMNS = 6, 30
 #: The distances of more samples would be cells too small to see.
@@ -56,12 +56,12 @@ def look_page(looked: Survey, first: Sequence[str], messages: Sequence[str], cal
         "quality": {name: rounded(values) for name, values in looked.quality.items()},
         "pca": {"samples": looked.rows.tolist(), "scores": rounded(scores.T), "shares": rounded(shares)},
         "distances": {"samples": looked.rows[some][order].tolist(), "values": rounded(matrix[np.ix_(order, order)])},
-        "colors": [COLORS, SECOND_COLORS],
     }
     return fill(
         "look.html.jinja",
-        ("draw.js", "figures.js", "look.js"),
+        "look.js",
         data,
+        facts=[f"{len(obs):,} samples", "No gene was tested", "No batch was removed"],
         n_samples=len(obs),
         n_compared=len(looked.rows),
         n_in_matrix=len(some),

@@ -18,8 +18,8 @@ from ..pl._sigma import study_sigma
 from ..pl._similarity import components
 from ..pl._view import MOST_SHOWN, View
 from ..tl._variance_partition import RESIDUAL, variance_partition
-from ._comparisons import rounded
 from ._methods import FACTORS
+from ._packing import rounded
 from ._trust import Diagnosed
 from ._words import capital, counted, joined
 
@@ -35,9 +35,9 @@ def describe_study(view: View, diagnosis: Diagnosed, n_studies: int) -> dict[str
         "cell_type": record.cell_type,
         "n_samples": len(record.samples),
         "samples": view.names(order),
-        "group": _column(view.groups, order),
-        "batch": view.batch and _column(view.batch, order),
-        "subject": view.subject and _column(view.subject, order),
+        "group": column_entry(view.groups, order),
+        "batch": view.batch and column_entry(view.batch, order),
+        "subject": view.subject and column_entry(view.subject, order),
         "design": design.to_numpy().tolist(),
         "quality": {name: rounded(values[order]) for name, values in view.quality().items()},
         "outliers": np.flatnonzero(view.outliers[order]).tolist(),
@@ -52,13 +52,20 @@ def describe_study(view: View, diagnosis: Diagnosed, n_studies: int) -> dict[str
         return described | {"missing": f"These figures cannot be drawn. {error.args[0]}"}
     places = np.searchsorted(samples, order)
     pca = [components(values) for values in stages[: 1 + bool(described["removed"])]]
+    if _look_alike(pca[0][0], pca[-1][0]):  # as in a single batch, or with subjects that share little
+        pca = pca[:1]
     return described | {
         "pca": [{"scores": rounded(scores[places].T), "shares": rounded(shares)} for scores, shares in pca],
         "shares": _shares(view, samples, int(np.clip(10_000 // (len(samples) * n_studies), 60, 300))),
     }
 
 
-def _column(column: Column, rows: Array) -> dict[str, Any]:
+def _look_alike(scores: Array, others: Array) -> bool:
+    """Whether no sample moves by more than its marker's width between two plots of components."""
+    return bool((np.abs(scores - others) <= 0.03 * np.ptp(scores, axis=0)).all())
+
+
+def column_entry(column: Column, rows: Array) -> dict[str, Any]:
     return {"name": column.name, "levels": list(column.levels), "codes": column.values[rows].tolist()}
 
 

@@ -76,6 +76,8 @@ class Assessment:
     read: list[str]
     #: The cell types that could not be tested, each with the reason.
     skipped: list[tuple[str, str]]
+    #: The cell types with too few genes or samples for the checks of the samples. Bulk data go by "".
+    too_small: list[str]
 
 
 def assess(adata: AnnData, key: str, entry: Mapping[str, Any], records: Sequence[StudyRecord]) -> Assessment:
@@ -90,8 +92,10 @@ def assess(adata: AnnData, key: str, entry: Mapping[str, Any], records: Sequence
     told = [*read, *(f"{label!r}: {reason}" for label, reason in skipped), *merged_by_cell_type(skipped)]
     notes = gather_notes(entry, records, diagnoses, told)
     hidden = any(record.params.get("n_hidden") for record in records)
-    verdict = give_verdict(notes, diagnoses, hidden=hidden, threshold=bool(threshold_of(entry["params"])))
-    return Assessment(diagnoses, notes, verdict, read, skipped)
+    too_small = [record.cell_type for record in records if not _can_be_examined(record)]
+    threshold = bool(threshold_of(entry["params"]))
+    verdict = give_verdict(notes, diagnoses, n_too_small=len(too_small), hidden=hidden, threshold=threshold)
+    return Assessment(diagnoses, notes, verdict, read, skipped, too_small)
 
 
 def gather_notes(
@@ -144,7 +148,7 @@ def in_groups(notes: Sequence[Note]) -> list[list[Note]]:
     return list(groups.values())
 
 
-def can_be_examined(record: StudyRecord) -> bool:
+def _can_be_examined(record: StudyRecord) -> bool:
     """Whether there were enough genes and residuals for the checks of the samples."""
     linear = record.design.by_batch
     return len(record.genes) >= 100 and len(record.samples) - linear.n_levels - linear.columns.shape[1] >= 4
@@ -155,15 +159,25 @@ def level_of(notes: Sequence[Note], cell_type: str | None = None) -> Level:
     return max((note.level for note in relevant), default=Level.GOOD)
 
 
+def _no_problem(n_too_small: int, n_studies: int) -> str:
+    if n_too_small == n_studies:
+        return "Too small to check the samples"
+    if n_too_small:
+        return (
+            f"No problem found in {n_studies - n_too_small} of {n_studies} cell types; the rest are too small to check"
+        )
+    return "The checks found no problem"
+
+
 def give_verdict(
-    notes: Sequence[Note], diagnoses: Mapping[str, Diagnosed], *, hidden: bool, threshold: bool
+    notes: Sequence[Note], diagnoses: Mapping[str, Diagnosed], *, n_too_small: int, hidden: bool, threshold: bool
 ) -> Verdict:
     level = level_of(notes)
     affected = sum(level_of(notes, label) == level for label in diagnoses)
     where = f", in {affected} of {len(diagnoses)} cell types" if affected < len(diagnoses) else ""
     warnings = in_groups([note for note in notes if note.level != Level.GOOD])
     headline = {
-        Level.GOOD: "The checks found no problem",
+        Level.GOOD: _no_problem(n_too_small, len(diagnoses)),
         Level.CHECK: f"{counted(len(warnings), 'thing')} to check before you use these results{where}",
         Level.STOP: f"Do not rely on these results yet{where}",
     }[level]

@@ -27,7 +27,7 @@ from ._gene_sets import set_tests
 from ._methods import paragraph
 from ._references import cited
 from ._sheets import LONGEST_NAME, new_book
-from ._trust import LEVEL_NAMES, Assessment, Level, assess, can_be_examined
+from ._trust import LEVEL_NAMES, Assessment, Level, assess
 from ._words import counted
 
 _FIRST = ("symbol", "names", "call", "logfoldchanges", "ci_low", "ci_high", "pvals", "pvals_adj")
@@ -92,7 +92,7 @@ def write_workbook(adata: AnnData, key: str, path: Path) -> None:
             book.claim(name)
         overview = book.add_tab("Overview")
         if assessment is not None:
-            checks = pd.DataFrame(_checks(assessment, views), columns=["Level", "About", "Cell types", "Note"])
+            checks = pd.DataFrame(_checks(assessment), columns=["Level", "About", "Cell types", "Note"])
             book.add_table("Checks", _without_empty(checks), wrap=True)
         if abundance is not None:
             add_abundance_tabs(book, abundance)
@@ -201,7 +201,7 @@ def _headlines(
         yield omissions[0] + more, {"bold": True, "font_color": _VERDICT_COLORS[Level.STOP]}
 
 
-def _checks(assessment: Assessment, views: Sequence[View]) -> Iterator[tuple[str, str, str, str]]:
+def _checks(assessment: Assessment) -> Iterator[tuple[str, str, str, str]]:
     for note in assessment.notes:
         yield LEVEL_NAMES[note.level], note.title, ", ".join(note.cell_types), note.text
     for cell_type, reason in assessment.skipped:
@@ -210,9 +210,9 @@ def _checks(assessment: Assessment, views: Sequence[View]) -> Iterator[tuple[str
         yield "Note", "Reading the files", "", text
     if assessment.verdict.text:
         yield "Note", "Simulation", "", assessment.verdict.text
-    if small := [view.stored.record.cell_type for view in views if not can_be_examined(view.stored.record)]:
+    if assessment.too_small:
         text = "There are too few genes or samples for all the checks of outliers and duplicates."
-        yield "Note", "Checks of the samples", ", ".join(small), text
+        yield "Note", "Checks of the samples", ", ".join(assessment.too_small), text
 
 
 def _samples(entry: Mapping[str, Any], views: Sequence[View]) -> pd.DataFrame:

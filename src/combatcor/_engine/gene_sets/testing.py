@@ -79,11 +79,7 @@ def counted_genes(record: StudyRecord, table: pd.DataFrame, column: str) -> pd.D
 
     Of those that share a label, as the probes of a gene do, only the one with the highest mean counts.
     """
-    names = np.concatenate([table["names"].to_numpy(dtype=object), record.genes.to_numpy(dtype=object)])
-    codes = pd.factorize(names)[0]
-    positions = np.empty(len(table), dtype=np.intp)  # names may be repeated, so the means tell the genes apart
-    positions[np.lexsort((table["means"], codes[: len(table)]))] = np.lexsort((record.means, codes[len(table) :]))
-    genes = table.assign(position=positions, label=without_versions(table[column]))[table["se"] > 0]
+    genes = table.assign(position=record.positions_of(table), label=without_versions(table[column]))[table["se"] > 0]
     return genes.sort_values("means", ascending=False, kind="stable").drop_duplicates("label")
 
 

@@ -1,8 +1,14 @@
 // The numbers of cells. Each type has a row: its samples' shares on a log scale, and beside them its effect.
 
+import { extent, groupBy, range } from "./arrays.js";
+import { DATA } from "./data.js";
+import { add, all, figure, hint, onPaper } from "./dom.js";
+import { canvas, color, effectBar, GREY, GUIDE, INK, legend, padded, SOFT, ticks, widest } from "./draw.js";
+import { brief, shorten } from "./format.js";
+import { state } from "./state.js";
+
 const ABUNDANCE = DATA.abundance;
-const SHARES = new Map(ABUNDANCE.shares.map(([name, samples, means]) => [name, { samples, means }]));
-const abundanceParts = [...document.querySelectorAll(".abundance")];
+const SHARES = new Map(ABUNDANCE?.shares.map(([name, samples, means]) => [name, { samples, means }]));
 
 function axisBelow(svg, marks, label, { left, right, bottom }) {
   add(svg, "line", { x1: left, x2: right, y1: bottom, y2: bottom, stroke: GREY });
@@ -14,18 +20,22 @@ function sharePanel(svg, { types, levels }, area) {
   const { left, right, bottom, rowHeight } = area;
   const { groups, subjects } = ABUNDANCE;
   const shown = range(groups.length).filter((i) => levels.includes(groups[i]));
-  const logs = types.flatMap((name) => shown.map((i) => Math.log10(SHARES.get(name).samples[i]))).filter(isFinite);
-  const [low, high] = extent(logs, logs[0] ?? -2).map((end, i) => (i ? Math.ceil(end) : Math.floor(end - 1e-9)));
+  const logs = types
+    .flatMap((name) => shown.map((i) => Math.log10(SHARES.get(name).samples[i])))
+    .filter(Number.isFinite);
+  const [low, high] = extent(logs, [logs[0] ?? -2]).map((end, i) => (i ? Math.ceil(end) : Math.floor(end - 1e-9)));
   const start = left + 30; // zero has a place of its own, before the scale
-  const x = (share) => (share ? start + (Math.max(Math.log10(share) - low, 0) / (high - low)) * (right - start) : left + 8);
+  const x = (share) =>
+    share ? start + (Math.max(Math.log10(share) - low, 0) / (high - low)) * (right - start) : left + 8;
   const band = (rowHeight - 8) / levels.length;
   const top = (row, level) => row * rowHeight + 4 + band * levels.indexOf(level);
   const y = (row, i) => top(row, groups[i]) + band * (0.25 + 0.5 * ((i * 0.618) % 1));
   types.forEach((name, row) => {
     const { samples, means } = SHARES.get(name);
-    const paths = new Map();
-    for (const i of subjects ? shown : []) paths.set(subjects[i], [...(paths.get(subjects[i]) ?? []), `${x(samples[i])} ${y(row, i)}`]);
-    add(svg, "path", { d: [...paths.values()].map((points) => `M${points.join("L")}`).join(""), fill: "none", stroke: GREY });
+    for (const members of subjects ? groupBy(shown, (i) => subjects[i]).values() : []) {
+      const points = members.map((i) => [x(samples[i]), y(row, i)]);
+      add(svg, "polyline", { points: points.join(" "), fill: "none", stroke: GREY });
+    }
     for (const i of shown) {
       const fill = color(groups[i], ABUNDANCE.levels.length);
       const point = add(svg, "circle", { cx: x(samples[i]), cy: y(row, i), r: 2.5, fill, opacity: 0.8 });
@@ -38,26 +48,27 @@ function sharePanel(svg, { types, levels }, area) {
   });
   add(svg, "line", { x1: left + 18, x2: left + 18, y1: 0, y2: bottom, ...GUIDE });
   const step = Math.ceil((38 * (high - low)) / (right - start));
-  const powers = range(high - low + 1).filter((i) => i % step === 0).map((i) => 10 ** (high - i));
-  axisBelow(svg, [0, ...powers].map((share) => [x(share), brief(100 * share)]), "% of a sample's cells", area);
+  const powers = range(high - low + 1)
+    .filter((i) => i % step === 0)
+    .map((i) => 10 ** (high - i));
+  axisBelow(
+    svg,
+    [0, ...powers].map((share) => [x(share), brief(100 * share)]),
+    "% of a sample's cells",
+    area,
+  );
 }
 
-// An end is null where the data set no bound. The line then runs to the edge, and ends in an arrow.
 function effectPanel(svg, { logfoldchanges: effects, ci_low: lows, ci_high: highs, called }, area) {
   const { left, right, bottom, rowHeight } = area;
-  const [least, most] = extent([...effects, ...lows, ...highs]);
-  const pad = 0.12 * (most - least) || 1;
-  const x = (effect) => left + ((effect - least + pad) / (most - least + 2 * pad)) * (right - left);
+  const [least, most] = padded(extent([...effects, ...lows, ...highs]), 0.12);
+  const x = (effect) => left + ((effect - least) / (most - least)) * (right - left);
   add(svg, "line", { x1: x(0), x2: x(0), y1: 0, y2: bottom, stroke: SOFT });
   effects.forEach((effect, row) => {
-    const [y, stroke] = [(row + 0.5) * rowHeight, row < called ? (effect > 0 ? UP : DOWN) : SOFT];
-    const [x1, x2] = [lows[row] === null ? left : x(lows[row]), highs[row] === null ? right : x(highs[row])];
-    add(svg, "line", { x1, x2, y1: y, y2: y, stroke, "stroke-width": 1.5 });
-    if (lows[row] === null) marker(svg, left + 4, y, stroke, 6);
-    if (highs[row] === null) marker(svg, right - 4, y, stroke, 7);
-    add(svg, "circle", { cx: x(effect), cy: y, r: 3.5, stroke, fill: row < called ? stroke : "#fff" });
+    const numbers = { effect, low: lows[row], high: highs[row], isCalled: row < called };
+    effectBar(svg, numbers, { x, y: (row + 0.5) * rowHeight, left, right });
   });
-  const marks = ticks(least - pad, most + pad, (right - left) / 35).map((effect) => [x(effect), brief(effect)]);
+  const marks = ticks(least, most, (right - left) / 35).map((effect) => [x(effect), brief(effect)]);
   axisBelow(svg, marks, ABUNDANCE.effect, area);
 }
 
@@ -79,20 +90,24 @@ function drawAbundance(index) {
     sharePanel(svg, comparison, { left, right: middle - 14, bottom, rowHeight });
     if (signed) effectPanel(svg, comparison, { left: middle + 4, right: width - 12, bottom, rowHeight });
     const label = (level) => `${ABUNDANCE.levels[level]} (n = ${ABUNDANCE.sizes[level]})`;
-    legend(box, levels.map((level) => [label(level), color(level, ABUNDANCE.levels.length), 0]));
+    legend(
+      box,
+      levels.map((level) => [label(level), color(level, ABUNDANCE.levels.length), 0]),
+    );
   });
 }
+
+let drawnFor = "";
 
 // Paper has no menu, so there every comparison is shown.
-function showAbundance({ type }) {
-  const index = Number(byId("abundance-menu")?.value ?? 0);
-  abundanceParts.forEach((part, i) => {
-    const isShown = i === index || type === "beforeprint";
-    part.classList.toggle("away", !isShown);
-    if (isShown) drawAbundance(i);
+export function showAbundance() {
+  const drawing = [state.cells, document.body.clientWidth, onPaper()].join();
+  if (drawing === drawnFor) return;
+  drawnFor = drawing;
+  const parts = all(".abundance");
+  const chosen = parts.find((part) => part.dataset.title === state.cells) ?? parts[0];
+  parts.forEach((part, index) => {
+    part.hidden = part !== chosen && !onPaper();
+    if (!part.hidden) drawAbundance(index);
   });
 }
-
-byId("abundance-menu")?.addEventListener("change", showAbundance);
-for (const event of ["resize", "beforeprint", "afterprint"]) addEventListener(event, showAbundance);
-showAbundance({});

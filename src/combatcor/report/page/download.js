@@ -1,48 +1,57 @@
 // Each table as tab-separated text, and each figure as SVG or PNG, made in the browser from what is shown.
 
-function save(blob, name) {
-  const link = Object.assign(document.createElement("a"), { href: URL.createObjectURL(blob), download: name });
+import { add, all } from "./dom.js";
+import { INK, SOFT, widest } from "./draw.js";
+
+// The page keeps about seven digits of a number, and of the logarithm of a p-value.
+export const asNumber = (value) => Number(value.toPrecision(6));
+export const asProbability = (height) => Number((10 ** -height).toPrecision(4));
+
+// What a table or a figure is about, such as the chosen comparison.
+const subjectOf = (holder) => holder.closest("[data-title]")?.dataset.title ?? "";
+
+function save(blob, holder, name, suffix) {
+  const stem = `${name} ${subjectOf(holder)}`.replace(/[^\p{L}\p{N}+-]+/gu, "_").replace(/^[_+-]+|_$/g, "");
+  const download = `${stem.slice(0, 120)}.${suffix}`;
+  const link = Object.assign(document.createElement("a"), { href: URL.createObjectURL(blob), download });
   link.click();
   setTimeout(() => URL.revokeObjectURL(link.href), 60_000);
 }
 
-// What a table or a figure is about: the chosen comparison, its cell type, or the whole result.
-function subjectOf(node) {
-  const { title, cell_type: cellType } = DATA.comparisons[chosen];
-  if (node.closest("[data-title]")) return node.closest("[data-title]").dataset.title;
-  if (node.closest("#of-comparison") || node.querySelector("#histogram")) return title;
-  return node.closest("#of-study") && !node.closest(".once") ? cellType : "";
+function offer(holder, format, action) {
+  const attributes = { "data-format": format.toLowerCase(), "aria-label": `Download as ${format}` };
+  add(holder.querySelector(".save"), "button", attributes, `↓ ${format}`).addEventListener("click", action);
 }
 
-const fileName = (node, name, suffix) =>
-  `${`${name} ${subjectOf(node)}`.trim().replace(/[^\p{L}\p{N}+-]+/gu, "_").slice(0, 120)}.${suffix}`;
+// As in results.tsv, an apostrophe stands before a label that a spreadsheet would run as a formula.
+function asCell(value = "") {
+  if (typeof value === "number") return Number.isNaN(value) ? "NA" : String(value).replace("Infinity", "inf");
+  const text = /^[\s\p{Cc}]*[=+\-@]/u.test(value) ? `'${value}` : value;
+  return /["\t\r\n]/.test(text) ? `"${text.replaceAll('"', '""')}"` : text;
+}
+
+// `describe` gives the file's `name` and `rows`.
+export function offerTable(holder, describe) {
+  offer(holder, "TSV", () => {
+    const { name, rows } = describe();
+    const lines = rows.map((row) => `${row.map((value) => asCell(value)).join("\t")}\n`);
+    save(new Blob(lines, { type: "text/tab-separated-values" }), holder, name, "tsv");
+  });
+}
 
 function shownRows(holder) {
-  const text = (cell) => {
-    const words = (cell.querySelector("b") ?? cell).textContent.trim();
-    return cell.classList.contains("text") || cell.tagName === "TH" ? words : words.replaceAll(",", "");
+  const value = (cell) => {
+    const text = cell.textContent.trim();
+    const isNumber = cell.matches("td:not(.text)") && /^-?\d[\d,.e+-]*$/.test(text);
+    return isNumber ? Number(text.replaceAll(",", "")) : text;
   };
-  return [...holder.querySelector("table").rows].map((row) => [...row.cells].map(text));
+  return [...holder.querySelector("table").rows].map((row) => [...row.cells].map(value));
 }
 
-function overviewRows() {
-  const rows = DATA.comparisons.map((own) => {
-    const directions = own.signed ? [own.down, own.up] : ["", ""];
-    return [own.cell_type, own.question, own.called, ...directions, own.tested, own.samples, own.best.join(", ")];
-  });
-  const all = [["Cell type", "Comparison", "Genes that differ", "Down", "Up", "Tested", "Samples", "Strongest evidence"], ...rows];
-  return DATA.comparisons[0].cell_type ? all : all.map((row) => row.slice(1));
-}
-
-function saveTable(holder, name) {
-  const rows = ({ genes: geneRows, overview: overviewRows }[name] ?? shownRows)(holder);
-  const quoted = (text) => (/["\t\r\n]/.test(text) ? `"${text.replaceAll('"', '""')}"` : text);
-  const lines = rows.map((row) => `${row.map((value) => quoted(String(value ?? ""))).join("\t")}\n`);
-  // A file outlives the page that says what it lacks, so its name says it.
-  const { rows: listed, tested } = table.comparison;
-  const cut = name === "genes" && listed.p.length < tested ? `best ${listed.p.length} ` : "";
-  const filtered = name === "genes" && rows.length - 1 < listed.p.length ? "filtered " : "";
-  save(new Blob(lines, { type: "text/tab-separated-values" }), fileName(holder, filtered + cut + name, "tsv"));
+// XML cannot hold most control characters, so their symbols stand in.
+function asXml(svg) {
+  const symbolOf = (character) => (character < " " ? String.fromCharCode(0x2400 + character.charCodeAt(0)) : "\ufffd");
+  return new XMLSerializer().serializeToString(svg).replace(/(?![\t\n\r])[\p{Cc}\ufffe\uffff]/gu, symbolOf);
 }
 
 // One picture of a figure's title, panels and legends, which needs no style sheet.
@@ -51,7 +60,12 @@ function picture(box) {
   const origin = box.getBoundingClientRect();
   const [width, height] = [Math.ceil(origin.width) + 2 * margin, Math.ceil(origin.height) + head + margin];
   const look = { "font-family": "Helvetica, Arial, sans-serif", "font-size": 11, fill: SOFT };
-  const svg = add(document.createDocumentFragment(), "svg", { width, height, viewBox: `0 0 ${width} ${height}`, ...look });
+  const svg = add(document.createDocumentFragment(), "svg", {
+    width,
+    height,
+    viewBox: `0 0 ${width} ${height}`,
+    ...look,
+  });
   const holder = box.parentElement;
   const title = [holder.querySelector("h3").textContent, subjectOf(holder)].filter(Boolean).join(": ");
   const size = Math.min(14, (10 * origin.width) / widest([title]));
@@ -61,17 +75,17 @@ function picture(box) {
     const { left, top, width, height } = node.getBoundingClientRect();
     return { x: left - origin.left + margin, y: top - origin.top + head, width, height };
   };
-  for (const part of box.querySelectorAll("svg")) {
+  for (const part of all("svg", box)) {
     const copy = svg.appendChild(part.cloneNode(true));
     for (const [name, value] of Object.entries(placeOf(part))) copy.setAttribute(name, value);
   }
-  for (const item of box.querySelectorAll(".legend li:not(.readout)")) {
+  for (const item of all(".legend li:not(.readout)", box)) {
     const { x, y, height } = placeOf(item);
-    const [indent, weight] = item.querySelector("svg") ? [15, 400] : [0, 700];
+    const [indent, weight] = [item.querySelector("svg") ? 15 : 0, item.querySelector("b") ? 700 : 400];
     add(svg, "text", { x: x + indent, y: y + height / 2 + 4, "font-weight": weight, fill: INK }, item.textContent);
   }
-  for (const text of svg.querySelectorAll("text.strong")) text.setAttribute("fill", INK);
-  return new Blob([new XMLSerializer().serializeToString(svg)], { type: "image/svg+xml" });
+  for (const text of all("text.strong", svg)) text.setAttribute("fill", INK);
+  return new Blob([asXml(svg)], { type: "image/svg+xml" });
 }
 
 async function asPng(svg) {
@@ -83,21 +97,15 @@ async function asPng(svg) {
   return new Promise((resolve) => surface.toBlob(resolve));
 }
 
-function offerDownloads() {
-  const offer = (holder, format, action) => {
-    const attributes = { "data-format": format.toLowerCase(), "aria-label": `Download as ${format}` };
-    add(holder.querySelector(".save"), "button", attributes, `↓ ${format}`).addEventListener("click", action);
-  };
-  for (const holder of document.querySelectorAll("[data-table]")) {
-    if (holder.querySelector(".save")) offer(holder, "TSV", () => saveTable(holder, holder.dataset.table));
+// Offer every figure, and every table that is saved as it is shown.
+export function offerDownloads() {
+  for (const holder of all("[data-table]")) {
+    offerTable(holder, () => ({ name: holder.dataset.table, rows: shownRows(holder) }));
   }
-  for (const box of document.querySelectorAll("figure .plot")) {
+  for (const box of all("figure:not([data-table]) .plot")) {
     const holder = box.parentElement;
-    if (box.id === "design") {
-      offer(holder, "TSV", () => saveTable(holder, box.id));
-    } else {
-      offer(holder, "SVG", () => save(picture(box), fileName(holder, box.id, "svg")));
-      offer(holder, "PNG", async () => save(await asPng(picture(box)), fileName(holder, box.id, "png")));
-    }
+    const name = () => (box.id === "gene" ? holder.querySelector("h3").textContent : box.id);
+    offer(holder, "SVG", () => save(picture(box), holder, name(), "svg"));
+    offer(holder, "PNG", async () => save(await asPng(picture(box)), holder, name(), "png"));
   }
 }

@@ -1,0 +1,142 @@
+// The gene on show: its result in words, and its value in each sample.
+
+import { extent, groupBy, mean } from "./arrays.js";
+import { DATA } from "./data.js";
+import { add, byId, figure, hint } from "./dom.js";
+import { offerTable } from "./download.js";
+import {
+  aboutSample,
+  color,
+  frame,
+  GREY,
+  hangingText,
+  INK,
+  legend,
+  legendOf,
+  marker,
+  padded,
+  SHAPES,
+  SOFT,
+  widest,
+} from "./draw.js";
+import { counted, decimal, interval, probability, shorten } from "./format.js";
+import { plotHeight } from "./gene-cloud.js";
+import { callOf, geneName, groupsShown, rowOf, valuesOf, whyAbsent } from "./results.js";
+import { currentView } from "./view.js";
+
+function resultInWords(comparison, gene) {
+  const [row, { rows }] = [rowOf(comparison, gene), comparison];
+  if (row < 0) return `It ${whyAbsent(comparison, gene)[1]}.`;
+  const call = { up: "Up", down: "Down", differs: "Differs", "": "Does not pass the FDR" }[callOf(comparison, row)];
+  const effect = `${DATA.effect} ${decimal(rows.effect[row])} (${interval(rows.low[row], rows.high[row])}), `;
+  return `${call}: ${comparison.signed ? effect : ""}p\u00a0${probability(rows.p[row])}, FDR\u00a0${probability(rows.fdr[row])}.`;
+}
+
+// Give each group a band, and spread its samples over it. Subjects keep their order, so that their lines cross little.
+function axesByGroup(box, { group, subject }, { codes, samples }, look) {
+  const labels = codes.map((code) => shorten(group.levels[code], 22));
+  const band = (box.clientWidth - 60) / codes.length;
+  const isLevel = widest(labels) < band - 6;
+  const foot = isLevel || band < 10 ? 36 : widest(labels) + 26;
+  const axes = frame(box, { ...look, foot, x: [-0.5, codes.length - 0.5], xTicks: [], xLabel: group.name });
+  labels.forEach((label, i) => {
+    if (isLevel) add(axes.svg, "text", { x: axes.x(i), y: axes.bottom + 15, "text-anchor": "middle" }, label);
+    else if (band >= 10) hangingText(axes.svg, axes.x(i), axes.bottom + 5, label);
+  });
+  const places = new Map();
+  for (const [code, members] of groupBy(samples, (sample) => group.codes[sample])) {
+    if (subject) members.sort((a, b) => subject.codes[a] - subject.codes[b]);
+    const width = Math.min(subject ? 0.35 : 0.6, (14 * members.length) / band);
+    members.forEach((sample, rank) => {
+      places.set(sample, axes.x(codes.indexOf(code) + width * ((rank + 0.5) / members.length - 0.5)));
+    });
+  }
+  const centre = (members) => axes.x(codes.indexOf(group.codes[members[0]]));
+  return { ...axes, place: (sample) => places.get(sample), centre, reach: Math.min(0.36 * band, 45) };
+}
+
+// Put the samples along a number, such as a time. The arms stand a little apart.
+function axesByNumber(box, { axis, arm }, look) {
+  const axes = frame(box, { ...look, x: padded(extent(axis.values, []), 0.1), xLabel: axis.name });
+  const gap = Math.min(8, 20 / arm.levels.length);
+  const place = (sample) => axes.x(axis.values[sample]) + gap * (arm.codes[sample] - (arm.levels.length - 1) / 2);
+  const centre = (members) =>
+    members.every((sample) => place(sample) === place(members[0])) ? place(members[0]) : null;
+  return { ...axes, place, centre, reach: 9 };
+}
+
+function drawValues(box, comparison, values) {
+  const columns = comparison.study.values;
+  const { group, batch, subject, axis, arm } = columns;
+  const shown = axis ? { samples: [...values.keys()] } : groupsShown(comparison);
+  const samples = shown.samples.filter((sample) => !Number.isNaN(values[sample]));
+  const span = extent(
+    samples.map((sample) => values[sample]),
+    [],
+  );
+  const look = { height: plotHeight(box) - 24, y: padded(span, 0.08), yLabel: DATA.value };
+  const axes = axis ? axesByNumber(box, columns, look) : axesByGroup(box, columns, shown, look);
+  const pixels = (sample) => [axes.place(sample), axes.y(values[sample])];
+
+  for (const members of subject ? groupBy(samples, (sample) => subject.codes[sample]).values() : []) {
+    const points = members.map(pixels).sort((a, b) => a[0] - b[0]);
+    if (points.length > 1) add(axes.svg, "polyline", { points: points.join(" "), fill: "none", stroke: GREY });
+  }
+  const [hue, isShaped] = [arm ?? group, batch && batch.levels.length > 1 && batch.levels.length <= SHAPES.length];
+  for (const sample of samples) {
+    const isCompared = axis || comparison.levels.includes(group.codes[sample]);
+    const fill = isCompared ? color(hue.codes[sample], hue.levels.length) : GREY;
+    const point = marker(axes.svg, ...pixels(sample), fill, isShaped ? batch.codes[sample] : 0);
+    point.setAttribute("fill-opacity", samples.length > 60 ? 0.6 : 0.9);
+    hint(
+      point,
+      [`${columns.samples[sample]}: ${values[sample]}`, ...aboutSample([group, subject, batch], sample)].join("\n"),
+    );
+  }
+  for (const members of groupBy(samples, (sample) => group.codes[sample]).values()) {
+    const [x, y] = [axes.centre(members), axes.y(mean(members.map((sample) => values[sample])))];
+    const ends = { x1: x - axes.reach, x2: x + axes.reach, y1: y, y2: y };
+    if (x !== null) add(axes.svg, "line", { ...ends, stroke: INK, "stroke-width": 1.5, class: "mean" });
+  }
+  if (arm?.name) legendOf(box, arm);
+  if (isShaped)
+    legend(
+      box,
+      batch.levels.map((level, code) => [level, SOFT, code]),
+      batch.name,
+    );
+  const missing = shown.samples.length - samples.length;
+  if (missing) add(add(box, "ul", { class: "legend" }), "li", {}, `No value in ${counted(missing, "sample")}`);
+}
+
+function whyNoValues({ values }) {
+  if (typeof values === "string") return values.replaceAll("`", "");
+  return "This file does not have its values per sample. In Python, cc.pl.gene draws them for any tested gene.";
+}
+
+export function showGene({ comparison, gene }) {
+  const { study } = comparison;
+  const holder = byId("gene").parentElement;
+  holder.querySelector("h3").textContent = gene < 0 ? "No gene" : geneName(gene);
+  byId("gene-id").textContent = gene >= 0 && geneName(gene) !== DATA.ids[gene] ? DATA.ids[gene] : "";
+  byId("gene-result").textContent = gene < 0 ? "" : resultInWords(comparison, gene);
+  figure("gene", true, (box) => {
+    const values = valuesOf(study, gene);
+    if (values) drawValues(box, comparison, values);
+    else add(box, "p", { class: "small" }, study.genes.includes(gene) ? whyNoValues(study) : "");
+  });
+}
+
+offerTable(byId("gene").parentElement, () => {
+  const { comparison, gene } = currentView();
+  const { samples, group, subject, batch, axis, arm } = comparison.study.values;
+  const labels = [axis ? arm : group, subject, batch].filter((column) => column?.name);
+  const head = ["sample", ...(axis ? [axis.name] : []), ...labels.map(({ name }) => name), DATA.value];
+  const rows = valuesOf(comparison.study, gene).map((value, i) => [
+    samples[i],
+    ...(axis ? [axis.values[i]] : []),
+    ...labels.map(({ levels, codes }) => levels[codes[i]]),
+    value,
+  ]);
+  return { name: geneName(gene), rows: [head, ...rows] };
+});
