@@ -1,6 +1,6 @@
 """Write the manual's pictures to docs/figures. The screenshot of the report needs chromium on PATH."""
 
-import os
+import base64
 import shutil
 import subprocess
 import sys
@@ -15,6 +15,9 @@ from PIL import Image
 
 import combatcor as cc
 
+sys.path.append(str(Path(__file__).parents[1] / "tests"))
+from chromium import Browser
+
 FOLDER = Path(__file__).parents[1] / "docs" / "figures"
 METHODS = {
     "naive": ("ComBat, then\na naive test", "#D55E00"),
@@ -22,10 +25,6 @@ METHODS = {
     "calibrated": ("The default", "#0072B2"),
 }
 KNOWN_GENES = ["DUSP1", "KLF15", "PER1", "TSC22D3", "CRISPLD2"]
-FLAGS = (
-    "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-component-update "
-    "--disable-sync --hide-scrollbars --window-size=1140,1030"
-)
 
 
 def overview(path: Path) -> None:
@@ -61,11 +60,15 @@ def report(path: Path) -> None:
     adata = cc.datasets.bladder()
     with warnings.catch_warnings(action="ignore", category=cc.AnalysisWarning):  # the report shows them
         cc.tl.de(adata, "status", batch_key="batch")
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         cc.report.write(adata, page := Path(folder, "report.html"))
-        flags = [*FLAGS.split(), f"--user-data-dir={folder}/profile", f"--screenshot={path}"]
-        flags += ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
-        subprocess.run([chromium, *flags, page.as_uri()], check=True, capture_output=True, timeout=120)
+        browser = Browser(chromium, Path(folder, "profile"))
+        browser.open(page, 1200)
+        height = browser.run("document.getElementById('genes').offsetTop")
+        area = {"x": 0, "y": 0, "width": 1200, "height": height - 4, "scale": 1}
+        picture = browser.send("Page.captureScreenshot", clip=area, captureBeyondViewport=True)
+        browser.close()
+    path.write_bytes(base64.b64decode(picture["data"]))
 
 
 if __name__ == "__main__":

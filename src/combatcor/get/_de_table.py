@@ -68,6 +68,8 @@ def de_table(
         With an interaction: the level in which the effect is taken (``"F"``), or a difference of effects (``"M - F"``).
     ``symbol``
         The gene's symbol, where ``var`` has them.
+    ``converged``
+        From the mixed model: False for a gene whose fit failed, and which so has no p-value.
     ``logfoldchanges_shrunk``
         The effect, pulled toward zero as far as it is uncertain: the one to rank and plot by. This and those below
         are not from the single steps.

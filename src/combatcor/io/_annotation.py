@@ -158,7 +158,7 @@ def _count_matches(genes: pd.DataFrame, path: Path) -> None:
         warn(f"{path} has the genes' ids, but no symbol for any. Take an annotation that has them.")
     elif len(unmatched):
         advice = " Check that the reads were counted with this annotation." * (10 * len(unmatched) > len(genes))
-        warn(f"{text}. They are shown by their ids.{advice}")
+        warn(f"{text}. They are shown by their ids, unless the table has symbols of its own.{advice}")
     else:
         logger.info("%s.", text)
 
