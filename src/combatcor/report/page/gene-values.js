@@ -38,7 +38,8 @@ function axesByGroup(box, { group, subject }, { codes, samples }, look) {
   const band = (box.clientWidth - 60) / codes.length;
   const isLevel = widest(labels) < band - 6;
   const foot = isLevel || band < 10 ? 36 : widest(labels) + 26;
-  const axes = frame(box, { ...look, foot, x: [-0.5, codes.length - 0.5], xTicks: [], xLabel: group.name });
+  const size = { height: look.height + (foot - 36) / 2, foot };
+  const axes = frame(box, { ...look, ...size, x: [-0.5, codes.length - 0.5], xTicks: [], xLabel: group.name });
   labels.forEach((label, i) => {
     if (isLevel) add(axes.svg, "text", { x: axes.x(i), y: axes.bottom + 15, "text-anchor": "middle" }, label);
     else if (band >= 10) hangingText(axes.svg, axes.x(i), axes.bottom + 5, label);
