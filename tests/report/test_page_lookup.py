@@ -51,6 +51,9 @@ def test_a_gene_is_found_by_its_symbol_or_its_id(browser, report):
             assert_gene_is_shown(browser, row)
             assert browser.texts(GENES)[0] == row["symbol"]
     assert in_window(browser, "#gene")
+    browser.type("#search", f"{table['names'][90].split('.')[0]} {table['names'][7].split('.')[0]}.99")
+    assert browser.texts(GENES) == list(table["symbol"][[7, 90]])
+    assert len(browser.texts("#volcano .marked")) == 2
     assert not browser.faults()
 
 
