@@ -112,7 +112,7 @@ def test_any_set_opens_to_the_genes_that_were_counted_and_marks_them(browser, tm
     adata.var["symbol"] = [f"S{i}" for i in [*range(299), 45]]  # two probes of one gene
     adata.X[:, 299] += 5
     cc.tl.de(adata, "status", batch_key="batch")
-    cc.tl.gene_sets(adata, {"by id": sets[UP], "other": sets[ODD]}, key_added="first")
+    cc.tl.gene_sets(adata, {"by id": sets[UP], "apoptotic process": sets[ODD]}, key_added="first")
     cc.tl.gene_sets(adata, {name: ["S" + gene[1:] for gene in genes] for name, genes in sets.items()})
     cc.report.write(adata, path := tmp_path / "report.html")
     browser.open(path)
@@ -129,12 +129,15 @@ def test_any_set_opens_to_the_genes_that_were_counted_and_marks_them(browser, tm
         close(np.sort(marked[:, 0]), np.sort(expected["logfoldchanges"]), 0, atol=1e-4)
         close(np.sort(places(browser, "ma", ".marked")[:, 0]), np.sort(expected["means"]), 0, atol=1e-4)
         assert in_window(browser, "#volcano")
+        assert f"Outlined: {search}" in browser.texts("#volcano li")
     assert browser.texts("#set-result")[0].startswith("moves up (FDR ")
     browser.click("#open-set button")
     assert browser.texts("#genes .count") == ["1 to 10 of 300 genes"]
     browser.type("[data-state=sets]", "")
     browser.choose("[data-state=collection]", "Collection 1")
-    assert sorted(browser.texts("#sets td a")) == ["by id", "other"]
+    assert sorted(browser.texts("#sets td a")) == ["apoptotic process", "by id"]
+    browser.type("[data-state=sets]", "Apoptosis")
+    assert browser.texts("#sets td a") == ["apoptotic process"]
     assert not browser.faults()
 
 

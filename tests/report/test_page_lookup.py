@@ -75,7 +75,7 @@ def test_a_gene_that_is_not_in_the_table_gets_the_true_reason(browser, report):
     assert browser.texts("#found") == ["AR was tested, and the filter hides it."]
     assert_gene_is_shown(browser, table.iloc[-5])
     browser.type("#search", "lactic")
-    assert browser.texts("#found") == ["The filter hides 1 tested gene with such a name."]
+    assert browser.texts("#found")[0].startswith("The filter hides 1 tested gene with such a name.")
     browser.type("#search", f"rare, {table['symbol'][2]}; XIST")
     assert browser.texts("#found")[0].startswith("RARE was not tested: it is too weakly expressed")
     assert browser.texts("#found")[0].endswith("No gene in this report is called “XIST”.")
@@ -83,6 +83,32 @@ def test_a_gene_that_is_not_in_the_table_gets_the_true_reason(browser, report):
     browser.type("#search", "XIST")
     assert browser.texts(".gene h3") == ["No gene"]
     assert not browser.texts(".picked, #gene svg")
+
+
+def test_a_gene_with_a_like_name_does_not_pass_for_the_one_that_was_typed(browser, report):
+    browser.open(report[2])
+    browser.type("#search", "ARF")
+    assert browser.texts("#found") == [
+        "No gene in this report is called “ARF”. Those below only have it in their names."
+    ]
+    for text, meant in [("ARF-202", "ARF202."), ("RAER", "RARE."), ("PRA201", "PAR201."), ("ARFF202", "ARF202.")]:
+        browser.type("#search", text)
+        assert browser.texts("#found") == [f"No gene in this report is called “{text}”. Similar names: {meant}"]
+        assert browser.texts(".gene h3") == ["No gene"]
+
+
+@pytest.mark.parametrize("method", ["auto", "one_step"])
+def test_samples_without_reads_are_hollow(browser, tmp_path, method):
+    adata = counts(120)
+    adata.X[:, 0] *= np.arange(48) % 4 > 0
+    adata.X[1, 0] = 1
+    browser.open(written(adata, tmp_path, method=method))
+    browser.type("#search", "g0")
+    is_hollow = np.array(browser.attributes("#gene > svg > path", "fill")) == "#fff"
+    assert set(sample_values(browser).index[is_hollow]) == set(adata.obs_names[::4])
+    assert "Hollow: no reads, in 12 samples" in browser.texts("#gene li")
+    saved = pd.read_table(browser.download(".gene [data-format=tsv]", tmp_path), index_col=0)
+    assert set(saved.index[saved["no_reads"]]) == set(adata.obs_names[::4])
 
 
 def test_the_values_are_those_of_the_samples_with_donors_joined(browser, report, tmp_path):

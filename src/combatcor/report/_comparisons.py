@@ -16,7 +16,7 @@ from ..pl._results import question_title
 from ..pl._view import View
 from ._account import comparisons_in, sides
 from ._genes import Genes
-from ._packing import packed
+from ._packing import packed, packed_flags
 from ._room import rows_to_list
 
 FDR = 0.05
@@ -134,7 +134,7 @@ def _places(table: pd.DataFrame) -> dict[str, Any] | None:
     taken = np.zeros((2, _GRID, _GRID), dtype=bool)
     taken[0, effect, p] = taken[1, effect, mean] = True
     ranges = dict(zip(("effect", "p", "mean"), np.hstack([low, high]).tolist(), strict=True))
-    return ranges | {"side": _GRID, "taken": packed(np.packbits(taken, bitorder="little"), "uint8")}
+    return ranges | {"side": _GRID, "taken": packed_flags(taken)}
 
 
 def by_cell_type(comparisons: Sequence[Mapping[str, Any]]) -> dict[str, Any] | None:

@@ -28,6 +28,11 @@ def packed(values: Any, dtype: str) -> dict[str, str]:
     return _compressed(planes.tobytes(), dtype)
 
 
+def packed_flags(flags: Any) -> dict[str, str]:
+    """Put eight flags in a byte, the first in its lowest bit."""
+    return packed(np.packbits(flags, bitorder="little"), "uint8")
+
+
 def packed_texts(texts: Iterable[Any]) -> dict[str, str]:
     return _compressed(json.dumps([str(text) for text in texts], separators=(",", ":")).encode(), "texts")
 

@@ -8,14 +8,17 @@ from typing import Any
 import numpy as np
 
 from .._core.arrays import Array
+from .._engine.counts import count_logs
+from .._engine.methods import METHODS
+from .._engine.reopen import library_sizes
 from ..pl._curves import arms_of
 from ..pl._view import View
 from ._comparisons import Ranking
 from ._genes import Genes
-from ._packing import packed
+from ._packing import packed, packed_flags
 from ._studies import column_entry
 
-#: What a value, and what a gene, takes of the file at most.
+#: What a value, and what a gene, takes of the file. Most take a little less.
 _BYTES_PER_VALUE, _BYTES_PER_GENE = 1.7, 10
 #: The heatmap shows so many genes that go up, and as many that go down.
 HEATMAP_GENES = 10
@@ -52,13 +55,14 @@ def describe_values(view: View, positions: Array, genes: Genes, study: int) -> d
         return "The data no longer have these samples."
     samples = view.in_order(len(view.samples))
     try:
-        values = view.values(samples, positions)[1] if len(positions) else np.empty((len(samples), 0))
+        measured, values = view.values(samples, positions) if len(positions) else np.empty((2, len(samples), 0))
     except (KeyError, ValueError) as error:
         return f"The values cannot be shown: {error.args[0]}"
     is_numeric = not view.tested.levels
     return {
         "genes": packed(genes.of_study[study][positions], "int32"),
         **_in_steps(values.T),
+        "no_reads": packed_flags(_has_no_reads(view, samples, measured).T),
         "samples": view.names(samples),
         "group": column_entry(view.groups, samples),
         "batch": view.batch and column_entry(view.batch, samples),
@@ -66,6 +70,15 @@ def describe_values(view: View, positions: Array, genes: Genes, study: int) -> d
         "axis": {"name": view.tested.name, "values": view.tested.values[samples].tolist()} if is_numeric else None,
         "arm": column_entry(arms_of(view), samples) if is_numeric else None,
     }
+
+
+def _has_no_reads(view: View, samples: Array, logs: Array) -> Array:
+    """Flag the logs, before the adjustment, that stand for a count of zero."""
+    record = view.stored.record
+    if "effective_size" not in record.quality or view.stored.params["values"] != "counts":
+        return np.zeros(logs.shape, dtype=bool)
+    sizes, voom = library_sizes(view.stored), METHODS[record.params["method"]].weights == "values"
+    return np.abs(logs - count_logs(np.zeros((len(sizes), 1)), sizes, voom=voom)[samples]) < 1e-4
 
 
 def _in_steps(values: Array) -> dict[str, Any]:

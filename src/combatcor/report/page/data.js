@@ -46,6 +46,8 @@ async function unpackWithin(holder) {
 export const DATA = JSON.parse(document.getElementById("data").textContent);
 await unpackWithin(DATA);
 
+export const isFlagged = (flags, position) => Boolean((flags[position >> 3] >> (position & 7)) & 1);
+
 // The rows of one comparison, from columns that hold those of all.
 export const rowsWithin = (columns, [start, stop]) =>
   Object.fromEntries(

@@ -24,7 +24,8 @@ export function figure(id, isWanted, draw) {
   const box = byId(id);
   if (!box) return;
   emptied(box).parentElement.hidden = !isWanted;
-  if (isWanted) draw(box);
+  // In a frame that is not shown there is no room. The page is drawn again when its width changes.
+  if (isWanted && box.clientWidth > 100) draw(box);
 }
 
 // Give the buttons of a table's pages their targets, and say which of its rows are shown.

@@ -122,6 +122,9 @@ export function legend(box, entries, heading = "") {
   }
 }
 
+// A line under a figure, which is saved with it.
+export const remark = (box, text) => add(add(box, "ul", { class: "legend" }), "li", {}, text);
+
 // A legend of the colours of a column's levels, unless there is none or they are too many to tell apart.
 export function legendOf(box, column, palette = PALETTE) {
   if (!column || column.levels.length > 16) return;

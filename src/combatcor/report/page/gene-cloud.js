@@ -1,9 +1,9 @@
 // The volcano and the MA plot: every gene as a dot, with the chosen ones marked.
 
 import { extent, range } from "./arrays.js";
-import { DATA } from "./data.js";
+import { DATA, isFlagged } from "./data.js";
 import { add, onPaper } from "./dom.js";
-import { DOWN, frame, fromZero, GREY, GUIDE, INK, legend, padded, UP } from "./draw.js";
+import { DOWN, frame, fromZero, GREY, GUIDE, INK, legend, padded, remark, UP } from "./draw.js";
 import { probability, shorten, thousands } from "./format.js";
 import { coverage, namePoints } from "./labels.js";
 import { picking } from "./pick.js";
@@ -28,8 +28,8 @@ function* unlistedPoints({ unlisted }, column) {
   const at = ([low, high], step) => low + ((high - low) * step) / (side - 1);
   const first = column === "p" ? 0 : side * side;
   for (let place = 0; place < side * side; place++) {
-    const isTaken = (taken[(first + place) >> 3] >> ((first + place) & 7)) & 1;
-    if (isTaken) yield [at(unlisted.effect, Math.floor(place / side)), at(unlisted[column], place % side)];
+    if (!isFlagged(taken, first + place)) continue;
+    yield [at(unlisted.effect, Math.floor(place / side)), at(unlisted[column], place % side)];
   }
 }
 
@@ -121,6 +121,8 @@ function drawCloud(box, axes, view, column, place) {
     [`${thousands(up)} up`, UP, 0],
   ]);
   listenToPointer(box, axes.svg, view, points);
+  if (setRows) remark(box, `Outlined: ${shorten(view.collection.keys[view.set], Math.floor(box.clientWidth / 9))}`);
+  if (view.least) remark(box, `Coloured only if the effect reaches ±${view.least}`);
 }
 
 function spanOf({ rows, listed, unlisted }, column, including) {

@@ -60,10 +60,13 @@ function showOpenSet(view, { rows, called, direction }) {
     `${row < 0 ? "has no result here" : result()}. ${some} genes are marked in the plots, and fill the table.`;
 }
 
+// Long words match whatever their endings, so that "apoptosis" finds "apoptotic".
+const stem = (word) => (/^[a-z]{9,}$/.test(word) ? word.slice(0, -3) : word);
+
 export function showSets(view) {
   if (!card) return;
   const sets = setsOf(view);
-  const words = (state.sets ?? "").toLowerCase().split(/\s+/).filter(Boolean);
+  const words = (state.sets ?? "").toLowerCase().split(/\s+/).filter(Boolean).map(stem);
   const matches = (row) => words.every((word) => sets.name(row).toLowerCase().includes(word));
   const listed = words.length ? range(sets.rows.set.length).filter(matches) : [...sets.findings.keys()];
   const noun = words.length ? `sets that match “${state.sets.trim()}”` : "findings";

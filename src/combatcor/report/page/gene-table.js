@@ -7,6 +7,7 @@ import { counted, decimal, interval, joined, probability, thousands } from "./fo
 import { countCalls } from "./gene-cloud.js";
 import { GENES_PER_PAGE, picking, revealGene, stepByKeys } from "./pick.js";
 import { callOf, geneName, rowOf, whyAbsent } from "./results.js";
+import { nearlyNamed } from "./search.js";
 import { change, linkTo, state } from "./state.js";
 import { currentView } from "./view.js";
 
@@ -63,10 +64,24 @@ function describeSearch({ comparison, search, named, found, listed }) {
   }
   for (const gene of absent.slice(0, 3)) sentences.push(`${geneName(gene)} ${whyAbsent(comparison, gene)[1]}.`);
   if (absent.length > 3) sentences.push(`Also without numbers here: ${joined(absent.slice(3).map(geneName))}.`);
-  if (search.unknown.length)
-    sentences.push(`No gene in this report is called ${joined(search.unknown.map((word) => `“${word}”`))}.`);
-  else if (!named.length && !found.length) sentences.push("No gene with such a name has numbers in this comparison.");
   return sentences;
+}
+
+// A gene that is shown in place of the one that was typed must not pass for it.
+function describeMisses({ search, named, found }) {
+  if (!search) return [];
+  const { unknown } = search;
+  if (!unknown.length && named.length) return [];
+  const words = (unknown.length ? unknown : [state.search.trim()]).map((word) => `“${word}”`);
+  const missing = `No gene in this report is called ${joined(words)}.`;
+  if (!unknown.length) {
+    return [
+      missing,
+      found.length ? "Those below only have it in their names." : "None with it in its name has numbers here.",
+    ];
+  }
+  const near = [...new Set(unknown.slice(0, 5).flatMap(nearlyNamed))].map(geneName);
+  return near.length ? [missing, `Similar names: ${joined(near, 6)}.`] : [missing];
 }
 
 function describeFilter(view) {
@@ -83,7 +98,8 @@ function describeColumns({ rows, signed, listed, tested }) {
   const isOpen = rows.low.includes(-Infinity) || rows.high.includes(Infinity);
   return [
     signed && rows.shrunk && "A shrunken effect is drawn towards zero as far as it is uncertain: rank genes by it.",
-    isOpen && "Where a group has no reads, the interval has only one end: report that end, and not the effect.",
+    isOpen &&
+      "Where a group has no reads, the data do not say how low it lies, and the interval has only one end, or none: report that, and not the effect.",
     listed < tested &&
       `The table has the best ${thousands(listed)} of ${thousands(tested)} genes, with all that differ.`,
     untested && `Genes without a p-value, and not listed: ${thousands(untested)}.`,
@@ -132,7 +148,7 @@ export function showTable(view) {
     line.addEventListener("click", (event) => event.target === link || String(getSelection()) || link.click());
   }
   byId("filter").hidden = !comparison.signed;
-  byId("found").textContent = describeSearch(view).join(" ");
+  byId("found").textContent = [...describeSearch(view), ...describeMisses(view)].join(" ");
   byId("filtered").textContent = describeFilter(view).join(" ");
   byId("limits").textContent = describeColumns(comparison).join(" ");
   byId("choices").textContent = describeChoices(view);

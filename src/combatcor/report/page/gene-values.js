@@ -2,7 +2,7 @@
 
 import { extent, groupBy, mean } from "./arrays.js";
 import { DATA } from "./data.js";
-import { add, byId, figure, hint } from "./dom.js";
+import { add, byId, emptied, figure, hint } from "./dom.js";
 import { offerTable } from "./download.js";
 import {
   aboutSample,
@@ -15,21 +15,26 @@ import {
   legendOf,
   marker,
   padded,
+  remark,
   SHAPES,
   SOFT,
   widest,
 } from "./draw.js";
 import { counted, decimal, interval, probability, shorten } from "./format.js";
 import { plotHeight } from "./gene-cloud.js";
-import { callOf, geneName, groupsShown, rowOf, valuesOf, whyAbsent } from "./results.js";
+import { callOf, geneName, groupsShown, rowOf, valuesOf, whyAbsent, zerosOf } from "./results.js";
 import { currentView } from "./view.js";
 
-function resultInWords(comparison, gene) {
+function writeResult(line, comparison, gene) {
   const [row, { rows }] = [rowOf(comparison, gene), comparison];
-  if (row < 0) return `It ${whyAbsent(comparison, gene)[1]}.`;
+  if (row < 0) {
+    line.append(`It ${whyAbsent(comparison, gene)[1]}.`);
+    return;
+  }
   const call = { up: "Up", down: "Down", differs: "Differs", "": "Does not pass the FDR" }[callOf(comparison, row)];
   const effect = `${DATA.effect} ${decimal(rows.effect[row])} (${interval(rows.low[row], rows.high[row])}), `;
-  return `${call}: ${comparison.signed ? effect : ""}p\u00a0${probability(rows.p[row])}, FDR\u00a0${probability(rows.fdr[row])}.`;
+  line.append(`${call}: ${comparison.signed ? effect : ""}`);
+  add(line, "span", { class: "whole" }, `p ${probability(rows.p[row])}, FDR ${probability(rows.fdr[row])}.`);
 }
 
 // Give each group a band, and spread its samples over it. Subjects keep their order, so that their lines cross little.
@@ -66,7 +71,7 @@ function axesByNumber(box, { axis, arm }, look) {
   return { ...axes, place, centre, reach: 9 };
 }
 
-function drawValues(box, comparison, values) {
+function drawValues(box, comparison, values, isZero) {
   const columns = comparison.study.values;
   const { group, batch, subject, axis, arm } = columns;
   const shown = axis ? { samples: [...values.keys()] } : groupsShown(comparison);
@@ -87,7 +92,13 @@ function drawValues(box, comparison, values) {
   for (const sample of samples) {
     const isCompared = axis || comparison.levels.includes(group.codes[sample]);
     const fill = isCompared ? color(hue.codes[sample], hue.levels.length) : GREY;
-    const point = marker(axes.svg, ...pixels(sample), fill, isShaped ? batch.codes[sample] : 0);
+    const point = marker(
+      axes.svg,
+      ...pixels(sample),
+      isZero[sample] ? "#fff" : fill,
+      isShaped ? batch.codes[sample] : 0,
+    );
+    if (isZero[sample]) point.setAttribute("stroke", fill);
     point.setAttribute("fill-opacity", samples.length > 60 ? 0.6 : 0.9);
     hint(
       point,
@@ -106,8 +117,9 @@ function drawValues(box, comparison, values) {
       batch.levels.map((level, code) => [level, SOFT, code]),
       batch.name,
     );
-  const missing = shown.samples.length - samples.length;
-  if (missing) add(add(box, "ul", { class: "legend" }), "li", {}, `No value in ${counted(missing, "sample")}`);
+  const [missing, zeros] = [shown.samples.length - samples.length, samples.filter((sample) => isZero[sample]).length];
+  if (missing) remark(box, `No value in ${counted(missing, "sample")}`);
+  if (zeros) remark(box, `Hollow: no reads, in ${counted(zeros, "sample")}`);
 }
 
 function whyNoValues({ values }) {
@@ -120,10 +132,11 @@ export function showGene({ comparison, gene }) {
   const holder = byId("gene").parentElement;
   holder.querySelector("h3").textContent = gene < 0 ? "No gene" : geneName(gene);
   byId("gene-id").textContent = gene >= 0 && geneName(gene) !== DATA.ids[gene] ? DATA.ids[gene] : "";
-  byId("gene-result").textContent = gene < 0 ? "" : resultInWords(comparison, gene);
+  const line = emptied(byId("gene-result"));
+  if (gene >= 0) writeResult(line, comparison, gene);
   figure("gene", true, (box) => {
     const values = valuesOf(study, gene);
-    if (values) drawValues(box, comparison, values);
+    if (values) drawValues(box, comparison, values, zerosOf(study, gene));
     else add(box, "p", { class: "small" }, study.genes.includes(gene) ? whyNoValues(study) : "");
   });
 }
@@ -133,11 +146,15 @@ offerTable(byId("gene").parentElement, () => {
   const { samples, group, subject, batch, axis, arm } = comparison.study.values;
   const labels = [axis ? arm : group, subject, batch].filter((column) => column?.name);
   const head = ["sample", ...(axis ? [axis.name] : []), ...labels.map(({ name }) => name), DATA.value];
+  const isZero = zerosOf(comparison.study, gene);
+  const hasZeros = isZero.includes(true);
+  if (hasZeros) head.push("no_reads");
   const rows = valuesOf(comparison.study, gene).map((value, i) => [
     samples[i],
     ...(axis ? [axis.values[i]] : []),
     ...labels.map(({ levels, codes }) => levels[codes[i]]),
     value,
+    ...(hasZeros ? [String(isZero[i])] : []),
   ]);
   return { name: geneName(gene), rows: [head, ...rows] };
 });

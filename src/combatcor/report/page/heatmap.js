@@ -12,6 +12,7 @@ import {
   legend,
   legendOf,
   PALETTE,
+  remark,
   SECOND_PALETTE,
   widest,
 } from "./draw.js";
@@ -88,5 +89,5 @@ export function heatmap(box, comparison, genes) {
   if (shownLevels.length <= 16) legend(box, shownLevels, group.name);
   legendOf(box, batch, SECOND_PALETTE);
   const some = `${samples.length} of the ${thousands(everyone.length)} samples, evenly spaced`;
-  if (samples.length < everyone.length) add(add(box, "ul", { class: "legend" }), "li", {}, some);
+  if (samples.length < everyone.length) remark(box, some);
 }

@@ -4,7 +4,7 @@
 // no p-value. Where `listed` is less than `tested`, the weakest genes have no row.
 
 import { range } from "./arrays.js";
-import { DATA, rowsWithin } from "./data.js";
+import { DATA, isFlagged, rowsWithin } from "./data.js";
 import { distinct } from "./format.js";
 
 export const geneName = (gene) => (DATA.symbols ?? DATA.ids)[gene];
@@ -49,6 +49,12 @@ export function valuesOf({ values }, gene) {
   const steps = values.steps.subarray(position * count, (position + 1) * count);
   const [offset, scale] = [values.offsets[position], 10 ** values.decimals[position]];
   return Array.from(steps, (step) => (step ? (offset + step) / scale : Number.NaN));
+}
+
+// Whether each sample has no reads of a gene that has values.
+export function zerosOf({ values }, gene) {
+  const start = values.genes.indexOf(gene) * values.samples.length;
+  return values.samples.map((_, sample) => isFlagged(values.no_reads, start + sample));
 }
 
 // The groups to draw: all, or of many only those that are compared. And their samples.

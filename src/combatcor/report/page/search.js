@@ -33,6 +33,24 @@ function partlyNamed(text) {
   return closeness;
 }
 
+// Whether one letter more, less or other, or two that changed places, make one word the other.
+function isOneSlipApart(a, b) {
+  if (Math.abs(a.length - b.length) > 1) return false;
+  let i = 0;
+  while (i < a.length && a[i] === b[i]) i++;
+  const isSwap = a[i] === b[i + 1] && a[i + 1] === b[i] && a.slice(i + 2) === b.slice(i + 2);
+  return isSwap || a.slice(i + 1) === b.slice(i + 1) || a.slice(i + 1) === b.slice(i) || a.slice(i) === b.slice(i + 1);
+}
+
+// The genes that a word may be a misspelling of. Ids that differ by a digit have nothing to do with each other.
+export function nearlyNamed(word) {
+  const [wanted, names] = [word.toLowerCase(), index.columns[0]];
+  const plain = wanted.replace(/[-_ ]/g, "");
+  if (named(plain).length) return named(plain);
+  if (wanted.length < 4 || /\d{5}/.test(wanted)) return [];
+  return [...names.keys()].filter((gene) => isOneSlipApart(wanted, names[gene]));
+}
+
 // Give how closely each gene that is found matches, and the words that match none. The text is a name or a part of one,
 // which may have spaces; or else a list of whole names.
 export function findGenes(text) {
