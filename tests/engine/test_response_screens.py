@@ -149,7 +149,7 @@ def test_from_cells_the_groups_that_lack_samples_are_named():
     with pytest.warns(cc.AnalysisWarning, match="'g019' of 'group' cannot be compared: no sample with 2 cells"):
         cc.tl.pseudobulk_de(cells, "group", sample_key="well", min_cells=2)
     cells.obs["well"] = cells.obs["well"].mask(cells.obs["group"] == "g020", "one")
-    with refused(cells, "no replicates.* are {'g020': 1, 'g000': 7"):
+    with refused(cells, "no replicates.* more: 1 in 'g020', 7 in 'g000'"):
         cc.tl.pseudobulk_de(cells, "group", reference="g020", sample_key="well", min_cells=2)
 
 

@@ -131,6 +131,12 @@ def test_any_set_opens_to_the_genes_that_were_counted_and_marks_them(browser, tm
         assert in_window(browser, "#volcano")
         assert f"Outlined: {search}" in browser.texts("#volcano li")
     assert browser.texts("#set-result")[0].startswith("moves up (FDR ")
+    browser.type("[data-state=least]", "2.5")
+    hidden = (expected["logfoldchanges"].abs() < 2.5).sum()
+    assert browser.texts("#set-result")[0].endswith(
+        f"are marked in the plots. The filter hides {hidden} from the table."
+    )
+    browser.type("[data-state=least]", "")
     browser.click("#open-set button")
     assert browser.texts("#genes .count") == ["1 to 10 of 300 genes"]
     browser.type("[data-state=sets]", "")

@@ -242,3 +242,44 @@ def test_without_the_layer_a_gene_keeps_its_numbers(browser, report, tmp_path):
     assert_gene_is_shown(browser, table.iloc[0])
     assert "layers['de_adjusted'] is missing" in browser.texts("#gene p")[0]
     assert not browser.faults()
+
+
+def test_genes_that_are_only_in_raw_are_known_and_their_lack_of_values_is_told(browser, tmp_path):
+    adata = counts(200)
+    adata.X[:, 150] = 0
+    adata.var["gene_name"], adata.var["mine"] = "other", [f"M{i}" for i in range(200)]
+    adata.var.loc["g150", "mine"] = "M7"
+    adata.raw = adata
+    adata = adata[:, :50].copy()
+    browser.open(written(adata, tmp_path, use_raw=True, gene_symbols="mine"))
+    assert "no adjusted values of 149 tested genes" in browser.texts("#omissions")[0]
+    lacking = 20 - len(browser.texts("#heatmap text.strong"))
+    assert f"Left out for lack of values: {lacking} of the top genes" in browser.texts("#heatmap li")
+    browser.type("#search", "M100")
+    assert_gene_is_shown(browser, cc.get.de_table(adata, genes="g100").iloc[0])
+    assert "not among the AnnData's var_names" in browser.texts("#gene p")[0]
+    browser.type("#search", "M7")
+    assert browser.texts("#found")[0].startswith("M7 (g150) was not tested")
+    assert browser.texts("#gene-id") == ["g7"]
+
+
+def test_a_gene_that_was_renamed_is_not_called_untested(browser, report, tmp_path):
+    adata = report[0][3:].copy()
+    adata.var_names = [*adata.var_names[:-1], "renamed"]
+    cc.report.write(adata, tmp_path / "report.html")
+    browser.open(tmp_path / "report.html")
+    assert "No longer in the data: 3 samples" in browser.texts("#gene li")
+    browser.type("#search", "renamed")
+    assert browser.texts("#found") == ["No gene in this report is called “renamed”."]
+
+
+def test_dates_and_other_bases_have_true_labels(browser, tmp_path):
+    adata = study(120)
+    adata.obs["date"] = np.resize([20240101, 20240108, 20240115], 48)
+    browser.open(written(adata, tmp_path, "date", log_base=10))
+    shown = sample_values(browser).loc[adata.obs_names]
+    close(scale(browser, "gene", "x")(shown["x"]), adata.obs["date"], 0, atol=1e-3)
+    assert {"20240101", "20240108", "20240115"} <= set(browser.texts("#heatmap li"))
+    assert "log10 value" in browser.texts("#gene text")
+    expected = adata.to_df("de_adjusted")[cc.get.de_table(adata)["names"][0]] * np.log10(2)
+    close(shown["hint"], expected, 0, atol=0.00501)

@@ -184,6 +184,12 @@ def test_a_second_pca_is_shown_only_if_it_differs(tmp_path):
     assert len(own["pca"]) == 2
 
 
+def test_genes_that_lack_only_some_comparisons_are_not_said_to_lack_all(tmp_path):
+    adata = study(120)
+    adata.X[adata.obs["dose"] == "d21", :30] = np.nan
+    assert "30 of 120 genes were not tested in one comparison or more" in Page(analysed(adata, "dose"), tmp_path).words
+
+
 def test_hidden_factors(tmp_path):
     adata = analysed(batch_key=None, hidden=2)
     (own,) = Page(adata, tmp_path).data["studies"]

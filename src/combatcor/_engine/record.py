@@ -65,8 +65,10 @@ def _count_untested(tests: Tests, names: pd.Index, wanted: Array, genes: Array, 
     untested = wanted & (n_lacking > 0)
     if count := int(untested.sum()):
         passed = int((wanted & ~genes).sum())
+        where = " in one comparison or more" * bool((n_lacking[untested] < len(tests.order)).any())
         text = (
-            f"{count:,} of {wanted.sum():,} {feature}s were not tested, and are NaN ({listing(names[untested], 3)}): "
+            f"{count:,} of {wanted.sum():,} {feature}s were not tested{where}, and are NaN "
+            f"({listing(names[untested], 3)}): "
             + (f"{passed:,} passed through by the correction, " if passed else "")
             + f"{count - passed:,} constant or with too few values."
             + (f" {option('method', DEFAULT.name)} tests genes that a correction passes through." if passed else "")

@@ -33,7 +33,17 @@ def effect_name(params: Mapping[str, Any]) -> str:
 def value_name(params: Mapping[str, Any]) -> str:
     if is_abundance(params):
         return "log2 cells per million"
+    if _kind(params) == "log" and params.get("log2_factor", 1) != 1:  # effects are converted to log2, and values not
+        base = np.exp2(params["log2_factor"])
+        return "ln value" if np.isclose(base, np.e) else f"log{base:g} value"
     return {"counts": "log2 CPM", "log": "log value", "beta": "M-value"}.get(_kind(params), "log2 value")
+
+
+def adjusted_name(params: Mapping[str, Any]) -> str:
+    """Give the unit of the adjusted layer."""
+    if _kind(params) == "beta":
+        return "proportion"
+    return "log2 value" if params.get("log2_factor", 1) != 1 else value_name(params)
 
 
 def feature_name(params: Mapping[str, Any]) -> str:

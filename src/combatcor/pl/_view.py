@@ -86,8 +86,7 @@ class View:
                 tested.values if few else pd.qcut(tested.values, 4, duplicates="drop"), sort=True
             )
             parts = (tested.values[codes == code] for code in range(len(bins)))
-            ends = (np.unique([part.min(), part.max()]) for part in parts)
-            tested = Column(tested.name, codes, tuple(" to ".join(f"{end:.4g}" for end in pair) for pair in ends))
+            tested = Column(tested.name, codes, _ranges([np.unique([part.min(), part.max()]) for part in parts]))
         elif (reference := self.stored.record.hypothesis.reference) in tested.levels:
             tested = tested.with_baseline(reference)
         if other is None or not other.levels:
@@ -164,6 +163,15 @@ class View:
         record = self.stored.record
         named = ", ".join(record.findings["about"][record.findings["check"] == "outlier"])
         return np.array([f", {name}, " in f", {named}, " for name in record.samples])
+
+
+def _ranges(ends: list[Array]) -> tuple[str, ...]:
+    """Name values or ranges of them, with four digits and two decimals at least, and more if two would read alike."""
+    values = np.concatenate(ends)
+    digits = max(4, len(f"{np.abs(values).max():.0f}") + 2)
+    while len({f"{value:.{digits}g}" for value in values}) < len(set(values)):
+        digits += 1
+    return tuple(" to ".join(f"{end:.{digits}g}" for end in pair) for pair in ends)
 
 
 def centred(values: Array) -> Array:

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from .._core.arrays import Array
-from .._design.columns import in_memory
 from .._design.gene_ids import read_symbols
+from .._matrix.access import RAW, var_of
 from .._store.results import comparisons_of
 from .._store.studies import StoredStudy
 from ._packing import packed_texts
@@ -42,8 +42,25 @@ def list_genes(table: pd.DataFrame, studies: Sequence[StoredStudy]) -> Genes:
             comparison = table.iloc[rows_of[record.cell_type]]
             symbols[genes[record.positions_of(comparison)]] = comparison["symbol"].to_numpy(dtype=object)
 
-    var = in_memory(studies[0].holder.var)
-    dropped = var[~var.index.isin(ids)]
-    dropped_ids, dropped_symbols = dropped.index.to_numpy(dtype=object), read_symbols(dropped)
-    symbols = np.concatenate([symbols, dropped_ids if dropped_symbols is None else dropped_symbols])
-    return Genes(np.concatenate([ids, dropped_ids]), symbols if "symbol" in table else None, of_study)
+    var = _var_that_was_tested(studies[0], ids)
+    is_dropped = ~var.index.isin(ids)
+    all_ids = np.concatenate([ids, var.index[is_dropped].to_numpy(dtype=object)])
+    if "symbol" not in table:
+        return Genes(all_ids, None, of_study)
+    return Genes(all_ids, np.concatenate([symbols, _like_symbols(var, ids, symbols)[is_dropped]]), of_study)
+
+
+def _var_that_was_tested(study: StoredStudy, ids: Array) -> pd.DataFrame:
+    """Give it; or none of it, if tested genes have since gone, since another gene may then be one under a new name."""
+    holder = study.holder
+    var = var_of(holder, RAW if study.params.get("use_raw") and holder.raw is not None else None)
+    return var if pd.Index(ids).isin(var.index).all() else var.head(0)
+
+
+def _like_symbols(var: pd.DataFrame, ids: Array, symbols: Array) -> Array:
+    """Give all genes' symbols, from the column that the tested genes got theirs from; or else their ids."""
+    known, tested = set(zip(ids, symbols, strict=True)), var[var.index.isin(ids)]
+    for column in var.select_dtypes(exclude=["floating", "bool"]):
+        if known <= set(zip(tested.index, np.asarray(read_symbols(tested, column)), strict=True)):
+            return np.asarray(read_symbols(var, column))
+    return var.index.to_numpy(dtype=object)

@@ -107,7 +107,9 @@ def _numbers(
         listed=sum(comparison["listed"] for comparison in data["comparisons"]),
         tested=sum(ranking.n_tested for ranking in rankings),
     )
-    return data, list(omissions)
+    gone = {name for view in views for name in view.stored.record.genes[view.stored.columns < 0]}
+    lost = f"The AnnData has no adjusted values of {counted(len(gone), 'tested gene')}, so none are drawn per sample."
+    return data, [*omissions, *[lost] * bool(gone)]
 
 
 def _abundance_alone(abundance: Abundance) -> str:

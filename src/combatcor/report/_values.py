@@ -64,6 +64,8 @@ def describe_values(view: View, positions: Array, genes: Genes, study: int) -> d
         **_in_steps(values.T),
         "no_reads": packed_flags(_has_no_reads(view, samples, measured).T),
         "samples": view.names(samples),
+        "n_samples_gone": len(view.stored.rows) - len(samples),
+        "genes_gone": packed(genes.of_study[study][view.stored.columns < 0], "int32"),
         "group": column_entry(view.groups, samples),
         "batch": view.batch and column_entry(view.batch, samples),
         "subject": view.subject and column_entry(view.subject, samples),

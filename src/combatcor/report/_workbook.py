@@ -17,7 +17,7 @@ from .._store.slots import read_entry
 from .._store.studies import has_studies, read_studies
 from ..pl._results import symbols_of, tell_apart
 from ..pl._style import without_shared_start
-from ..pl._units import effect_name, threshold_claim, value_name
+from ..pl._units import adjusted_name, effect_name, threshold_claim, value_name
 from ..pl._view import View
 from ._abundance import open_abundance
 from ._abundance_tabs import TABS, abundance_passages, add_abundance_tabs, write_abundance_alone
@@ -258,7 +258,7 @@ def _account(adata: AnnData, entry: Mapping[str, Any], views: Sequence[View]) ->
 def _meanings(columns: Sequence[str], params: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
     claim = threshold_claim(params)
     words = {"claim": claim and f" {claim}", "fdr": f"{FDR:.0%}", "effect": effect_name(params)}
-    words["adjusted"] = "proportion" if params.get("values") == "beta" else value_name(params)
+    words["adjusted"] = adjusted_name(params)
     words["positive"] = "higher in the group than in the reference"
     if "contrast" in columns or params["groupby"] is None:
         words["positive"] = "that the contrast's sum is above zero"

@@ -55,11 +55,15 @@ export function padded([low, high], share = 0.06) {
 // The range of an axis on which bars stand.
 export const fromZero = (span, share) => [span[0] && padded(span, share)[0], padded(span, share)[1]];
 
-const tickText = (value) => (Math.abs(value) >= 1e4 ? brief(value) : String(+value.toPrecision(6)));
+// Large numbers are shortened, unless they then read alike, as dates would.
+function tickFormat([low, high]) {
+  const isWide = high - low > 0.2 * Math.max(-low, high);
+  return (value) => (isWide && Math.abs(value) >= 1e4 ? brief(value) : String(+value.toPrecision(10)));
+}
 
 // Draw axes, and give the scales from data to pixels.
 export function frame(box, { height = 260, foot = 36, x: xs, y: ys, xLabel, yLabel, ...options }) {
-  const { xFormat = tickText, yFormat = tickText, xTicks } = options;
+  const { xFormat = tickFormat(xs), yFormat = tickFormat(ys), xTicks } = options;
   const svg = canvas(box, height);
   const [left, right, top, bottom] = [50, box.clientWidth - 10, 8, height - foot];
   const x = (value) => left + ((value - xs[0]) / (xs[1] - xs[0])) * (right - left);
@@ -68,7 +72,8 @@ export function frame(box, { height = 260, foot = 36, x: xs, y: ys, xLabel, yLab
     add(svg, "line", { x1: left, x2: right, y1: y(value), y2: y(value), stroke: "#edf0f3" });
     add(svg, "text", { x: left - 5, y: y(value) + 4, "text-anchor": "end" }, yFormat(value));
   }
-  for (const value of xTicks ?? ticks(...xs, (right - left) / 36)) {
+  const room = Math.max(36, widest(ticks(...xs, 5).map((value) => xFormat(value))) + 14);
+  for (const value of xTicks ?? ticks(...xs, (right - left) / room)) {
     add(svg, "text", { x: x(value), y: bottom + 15, "text-anchor": "middle" }, xFormat(value));
   }
   add(svg, "line", { x1: left, x2: right, y1: bottom, y2: bottom, stroke: GREY });

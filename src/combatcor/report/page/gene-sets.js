@@ -47,17 +47,17 @@ function headline({ called, tested }) {
   return `${thousands(called)} of ${counted(tested, "set")} move more than the other genes, at ${card.dataset.fdr} FDR`;
 }
 
-// Above the plots, say which set is open.
-function showOpenSet(view, { rows, called, direction }) {
-  byId("open-set").hidden = view.set < 0;
-  if (view.set < 0) return;
-  const [row, count] = [rows.set.indexOf(view.set), view.setRows.length];
-  const result = () =>
-    `${row < called ? `moves ${direction(row)}` : "does not pass the FDR"} (FDR ${probability(rows.fdr[row])})`;
-  const some = row >= 0 && count < rows.size[row] ? `The best ${count} of its ${rows.size[row]}` : `Its ${count}`;
-  byId("set-name").textContent = state.set;
-  byId("set-result").textContent =
-    `${row < 0 ? "has no result here" : result()}. ${some} genes are marked in the plots, and fill the table.`;
+function describeOpenSet({ set, setRows, listed, comparison }, { rows, called, tested, direction }) {
+  const row = rows.set.indexOf(set);
+  let result = rows.set.length < tested ? "does not pass the FDR, or was not tested here" : "was not tested here";
+  if (row >= 0) {
+    result = `${row < called ? `moves ${direction(row)}` : "does not pass the FDR"} (FDR ${probability(rows.fdr[row])})`;
+  }
+  const isWhole = row < 0 ? comparison.listed === comparison.tested : setRows.length === rows.size[row];
+  const genes = isWhole ? `Its ${counted(setRows.length, "tested gene")}` : `The best ${setRows.length} of its genes`;
+  const hidden =
+    listed.length < setRows.length ? ` The filter hides ${setRows.length - listed.length} from the table.` : "";
+  return `${result}. ${genes} are marked in the plots.${hidden}`;
 }
 
 // Long words match whatever their endings, so that "apoptosis" finds "apoptotic".
@@ -76,7 +76,9 @@ export function showSets(view) {
   card.querySelector("h3").textContent = headline(sets);
   byId("no-sets").hidden = sets.called > 0 || !sets.tested;
   for (const part of all("[data-collection]")) part.hidden = COLLECTIONS[part.dataset.collection] !== view.collection;
-  showOpenSet(view, sets);
+  byId("open-set").hidden = view.set < 0;
+  byId("set-name").textContent = view.set < 0 ? "" : state.set;
+  byId("set-result").textContent = view.set < 0 ? "" : describeOpenSet(view, sets);
 }
 
 if (card) {

@@ -6,7 +6,7 @@ import { asNumber, asProbability, offerTable } from "./download.js";
 import { counted, decimal, interval, joined, probability, thousands } from "./format.js";
 import { countCalls } from "./gene-cloud.js";
 import { GENES_PER_PAGE, picking, revealGene, stepByKeys } from "./pick.js";
-import { callOf, geneName, rowOf, whyAbsent } from "./results.js";
+import { callOf, GENE_KEYS, geneName, rowOf, whyAbsent } from "./results.js";
 import { nearlyNamed } from "./search.js";
 import { change, linkTo, state } from "./state.js";
 import { currentView } from "./view.js";
@@ -54,16 +54,18 @@ function describeSearch({ comparison, search, named, found, listed }) {
   if (!search) return [];
   const sentences = [];
   const isListed = new Set(listed);
+  const isShared = (gene) => named.some((other) => other !== gene && geneName(other) === geneName(gene));
+  const nameOf = (gene) => (isShared(gene) ? `${geneName(gene)} (${GENE_KEYS[gene]})` : geneName(gene));
   const absent = named.filter((gene) => rowOf(comparison, gene) < 0);
   const hidden = named.filter((gene) => !absent.includes(gene) && !isListed.has(rowOf(comparison, gene)));
   if (hidden.length) {
     const [was, it] = hidden.length > 1 ? ["were", "them"] : ["was", "it"];
-    sentences.push(`${joined(hidden.map(geneName))} ${was} tested, and the filter hides ${it}.`);
+    sentences.push(`${joined(hidden.map(nameOf))} ${was} tested, and the filter hides ${it}.`);
   } else if (found.length > listed.length) {
     sentences.push(`The filter hides ${counted(found.length - listed.length, "tested gene")} with such a name.`);
   }
-  for (const gene of absent.slice(0, 3)) sentences.push(`${geneName(gene)} ${whyAbsent(comparison, gene)[1]}.`);
-  if (absent.length > 3) sentences.push(`Also without numbers here: ${joined(absent.slice(3).map(geneName))}.`);
+  for (const gene of absent.slice(0, 3)) sentences.push(`${nameOf(gene)} ${whyAbsent(comparison, gene)[1]}.`);
+  if (absent.length > 3) sentences.push(`Also without numbers here: ${joined(absent.slice(3).map(nameOf))}.`);
   return sentences;
 }
 
@@ -107,9 +109,10 @@ function describeColumns({ rows, signed, listed, tested }) {
 }
 
 // Paper has no controls, so it says what they were set to.
-function describeChoices({ least }) {
+function describeChoices({ least, setRows }) {
   const choices = [
     state.search?.trim() && `match the search “${state.search.trim()}”`,
+    setRows && "are in the open set",
     state.called && "pass the FDR",
     least && `reach ±${least}`,
   ].filter(Boolean);

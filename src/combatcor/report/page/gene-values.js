@@ -43,7 +43,7 @@ function axesByGroup(box, { group, subject }, { codes, samples }, look) {
   const band = (box.clientWidth - 60) / codes.length;
   const isLevel = widest(labels) < band - 6;
   const foot = isLevel || band < 10 ? 36 : widest(labels) + 26;
-  const size = { height: look.height + (foot - 36) / 2, foot };
+  const size = { height: look.height + foot - 36, foot };
   const axes = frame(box, { ...look, ...size, x: [-0.5, codes.length - 0.5], xTicks: [], xLabel: group.name });
   labels.forEach((label, i) => {
     if (isLevel) add(axes.svg, "text", { x: axes.x(i), y: axes.bottom + 15, "text-anchor": "middle" }, label);
@@ -119,11 +119,14 @@ function drawValues(box, comparison, values, isZero) {
     );
   const [missing, zeros] = [shown.samples.length - samples.length, samples.filter((sample) => isZero[sample]).length];
   if (missing) remark(box, `No value in ${counted(missing, "sample")}`);
+  if (columns.n_samples_gone) remark(box, `No longer in the data: ${counted(columns.n_samples_gone, "sample")}`);
   if (zeros) remark(box, `Hollow: no reads, in ${counted(zeros, "sample")}`);
 }
 
-function whyNoValues({ values }) {
+function whyNoValues({ values }, gene) {
   if (typeof values === "string") return values.replaceAll("`", "");
+  if (values.genes_gone.includes(gene))
+    return "It has no adjusted values, since it is not among the AnnData's var_names.";
   return "This file does not have its values per sample. In Python, cc.pl.gene draws them for any tested gene.";
 }
 
@@ -137,7 +140,7 @@ export function showGene({ comparison, gene }) {
   figure("gene", true, (box) => {
     const values = valuesOf(study, gene);
     if (values) drawValues(box, comparison, values, zerosOf(study, gene));
-    else add(box, "p", { class: "small" }, study.genes.includes(gene) ? whyNoValues(study) : "");
+    else add(box, "p", { class: "small" }, study.genes.includes(gene) ? whyNoValues(study, gene) : "");
   });
 }
 

@@ -23,11 +23,11 @@ import { geneName, groupsShown, valuesOf } from "./results.js";
 const [LIMIT, MOST_SAMPLES] = [2, 200];
 
 // The best that go up, and then those that go down; or just the best, in a joint test.
-export function topGenes({ rows, listed, signed, study }) {
+function topGenes({ rows, listed, signed }) {
   const best = (isWanted, count) => range(listed).filter(isWanted).slice(0, count);
   const rising = best((row) => !(rows.effect[row] < 0), DATA.heatmap_genes);
   const falling = signed ? best((row) => rows.effect[row] < 0, DATA.heatmap_genes) : [];
-  return [...rising, ...falling.reverse()].map((row) => rows.gene[row]).filter((gene) => valuesOf(study, gene));
+  return [...rising, ...falling.reverse()].map((row) => rows.gene[row]);
 }
 
 function zScores(values) {
@@ -37,6 +37,8 @@ function zScores(values) {
   const sd = Math.sqrt(squares / Math.max(known.length - 1, 1)) || 1;
   return values.map((value) => (value - centre) / sd);
 }
+
+export const heatmapGenes = (comparison) => topGenes(comparison).filter((gene) => valuesOf(comparison.study, gene));
 
 export function heatmap(box, comparison, genes) {
   const { study } = comparison;
@@ -90,4 +92,6 @@ export function heatmap(box, comparison, genes) {
   legendOf(box, batch, SECOND_PALETTE);
   const some = `${samples.length} of the ${thousands(everyone.length)} samples, evenly spaced`;
   if (samples.length < everyone.length) remark(box, some);
+  const lacking = topGenes(comparison).length - genes.length;
+  if (lacking) remark(box, `Left out for lack of values: ${lacking} of the top genes`);
 }

@@ -10,7 +10,7 @@ import { showEffects } from "./gene-effects.js";
 import { showSets } from "./gene-sets.js";
 import { showTable } from "./gene-table.js";
 import { showGene } from "./gene-values.js";
-import { heatmap, topGenes } from "./heatmap.js";
+import { heatmap, heatmapGenes } from "./heatmap.js";
 import { stepByKeys } from "./pick.js";
 import { showOnPaper } from "./print.js";
 import { COMPARISONS, GENE_KEYS } from "./results.js";
@@ -63,7 +63,7 @@ function showPage() {
   const drawing = [comparison.index, document.body.clientWidth, onPaper()].join();
   if (drawing === drawnFor) return;
   drawnFor = drawing;
-  const genes = topGenes(comparison);
+  const genes = heatmapGenes(comparison);
   figure("heatmap", genes.length, (box) => heatmap(box, comparison, genes));
   showStudy(comparison);
 }
