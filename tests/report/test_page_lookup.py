@@ -57,6 +57,15 @@ def test_a_gene_is_found_by_its_symbol_or_its_id(browser, report):
     assert not browser.faults()
 
 
+def test_a_name_that_joins_a_symbol_and_an_id_is_found_by_either(browser, tmp_path):
+    adata = study(120)
+    adata.var_names = [f"CD{i}_ENSG{i:011d}" if i % 2 else f"ENSG{i:011d}.3|CD{i}" for i in range(120)]
+    browser.open(written(adata, tmp_path))
+    browser.type("#search", "CD1 CD2 ENSG00000000003 ENSG00000000004")
+    assert set(browser.texts(GENES)) == set(adata.var_names[1:5])
+    assert browser.texts("#found") == [""]
+
+
 def test_the_exact_match_comes_first_in_any_order_of_the_table(browser, report):
     _, table, path = report
     browser.open(path)

@@ -139,12 +139,8 @@ export function showTable(view) {
   for (const row of listed.slice(...shown)) {
     const gene = comparison.rows.gene[row];
     const line = add(body, "tr", { class: gene === view.gene ? "chosen" : "" });
-    const link = add(
-      add(line, "td", { class: "text" }),
-      "a",
-      { id: `gene-${gene}`, "data-gene": gene },
-      geneName(gene),
-    );
+    const first = add(line, "td", { class: geneName(gene).length > 15 ? "text long" : "text" });
+    const link = add(first, "a", { id: `gene-${gene}`, "data-gene": gene }, geneName(gene));
     linkTo(link, picking(view, row), revealGene);
     for (const { kind = "", tone, text } of columns.slice(1))
       add(line, "td", { class: tone?.(row) ?? kind }, text(row));

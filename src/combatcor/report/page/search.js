@@ -13,10 +13,16 @@ function makeIndex() {
   const enter = (name, gene) => genesOf.get(name)?.push(gene) ?? genesOf.set(name, [gene]);
   for (const names of columns) {
     names.forEach((name, gene) => {
-      enter(withoutVersion(name), gene);
+      for (const part of partsOf(name)) enter(withoutVersion(part), gene);
     });
   }
   return { columns, genesOf };
+}
+
+// A name that joins a symbol and an Ensembl id, as CD79A_ENSG00000105369 does, is also known by each.
+function partsOf(name) {
+  const joint = /^(.+)[_|](ens[a-z]*\d{6}[\d.]*)$/.exec(name) ?? /^(ens[a-z]*\d{6}[\d.]*)[_|](.+)$/.exec(name);
+  return joint ?? [name];
 }
 
 const withoutVersion = (name) => (name.startsWith("ens") ? name.replace(/(\d{6})\.\d+$/, "$1") : name);

@@ -39,7 +39,7 @@ function remember(method, url) {
   }
 }
 
-export function render() {
+function render() {
   for (const control of all("[data-state]")) {
     const value = state[control.dataset.state] ?? "";
     if (control.type === "checkbox") control.checked = Boolean(value);
@@ -123,7 +123,8 @@ function listen() {
   let [timer, width] = [0, document.body.clientWidth];
   addEventListener("scroll", () => {
     clearTimeout(timer);
-    timer = setTimeout(() => remember("replaceState", address(state).slice(1) && address(state)), 150);
+    // This also mends an address that the browser refused, as it does when changes come too fast.
+    timer = setTimeout(() => remember("replaceState", address(state)), 150);
   });
   addEventListener("popstate", restore);
   addEventListener("pageshow", (event) => event.persisted && restore());
