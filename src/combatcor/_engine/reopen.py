@@ -46,7 +46,7 @@ def stored_logs(stored: StoredStudy, genes: Array) -> Array:
 
 def stored_counts(stored: StoredStudy, genes: Array) -> Array:
     """Give their counts: from where the test read them, or rebuilt from the logs if they have since been replaced."""
-    record, voom = stored.record, METHODS[stored.record.params["method"]].weights == "values"
+    record, voom = stored.record, has_voom_logs(stored)
     sizes, layer = library_sizes(stored), stored.params["layer"] if stored.params["function"] == "de" else None
     matrix = stored.holder.X if layer is None else stored.holder.layers.get(layer)
     if matrix is not None and not stored.params["use_raw"] and np.dtype(matrix.dtype).kind in "iuf":
@@ -57,6 +57,10 @@ def stored_counts(stored: StoredStudy, genes: Array) -> Array:
             if np.allclose(means, record.means[genes], 0, 1e-10):
                 return counts
     return counts_of(stored_logs(stored, genes), sizes, voom=voom)
+
+
+def has_voom_logs(stored: StoredStudy) -> bool:
+    return METHODS[stored.record.params["method"]].weights == "values"
 
 
 def library_sizes(stored: StoredStudy) -> Array:

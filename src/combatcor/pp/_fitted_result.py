@@ -19,7 +19,7 @@ from .._engine.correction import default_options
 from .._engine.counts import check_counts, count_logs
 from .._engine.methods import METHODS
 from .._engine.pseudobulk.samples import sample_codes
-from .._engine.reopen import library_sizes, stored_counts, stored_logs
+from .._engine.reopen import has_voom_logs, library_sizes, stored_counts, stored_logs
 from .._engine.scales import to_logs
 from .._engine.size_factors import read_size_factors
 from .._limits import check_memory
@@ -124,7 +124,7 @@ class FittedResult:
         counts = load(matrix, "Adjust fewer samples at a time.")
         check_counts(counts, adata.obs_names, adata.var_names, layer)
         study = self.stored.record
-        recorded, voom = library_sizes(self.stored), METHODS[study.params["method"]].weights == "values"
+        recorded, voom = library_sizes(self.stored), has_voom_logs(self.stored)
         if "size_unit" in study.params:
             if (name := self.stored.params["size_factors"]) not in adata.obs.columns:
                 raise KeyError(f"The test was normalised by obs[{name!r}], so the new samples need that column too.")

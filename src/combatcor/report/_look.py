@@ -20,6 +20,7 @@ from ..pl._style import COLORS
 from ..pl._view import QUALITY
 from ._file import fill
 from ._packing import rounded
+from ._studies import column_entry
 
 _MOST_COMPONENTS, _MOST_COLUMNS = 6, 30
 #: The distances of more samples would be cells too small to see.
@@ -52,7 +53,7 @@ def look_page(looked: Survey, first: Sequence[str], messages: Sequence[str], cal
     order = leaves_list(tree)
     data: dict[str, Any] = {
         "samples": obs.index.astype(str).tolist(),
-        "columns": [{"name": c.name, "levels": list(c.levels), "codes": c.values.tolist()} for c in columns],
+        "columns": [column_entry(column, np.arange(len(obs))) for column in columns],
         "quality": {name: rounded(values) for name, values in looked.quality.items()},
         "pca": {"samples": looked.rows.tolist(), "scores": rounded(scores.T), "shares": rounded(shares)},
         "distances": {"samples": looked.rows[some][order].tolist(), "values": rounded(matrix[np.ix_(order, order)])},

@@ -9,8 +9,7 @@ import numpy as np
 
 from .._core.arrays import Array
 from .._engine.counts import count_logs
-from .._engine.methods import METHODS
-from .._engine.reopen import library_sizes
+from .._engine.reopen import has_voom_logs, library_sizes
 from ..pl._curves import arms_of
 from ..pl._view import View
 from ._comparisons import Ranking
@@ -76,10 +75,9 @@ def describe_values(view: View, positions: Array, genes: Genes, study: int) -> d
 
 def _has_no_reads(view: View, samples: Array, logs: Array) -> Array:
     """Flag the logs, before the adjustment, that stand for a count of zero."""
-    record = view.stored.record
-    if "effective_size" not in record.quality or view.stored.params["values"] != "counts":
+    if "effective_size" not in view.stored.record.quality or view.stored.params["values"] != "counts":
         return np.zeros(logs.shape, dtype=bool)
-    sizes, voom = library_sizes(view.stored), METHODS[record.params["method"]].weights == "values"
+    sizes, voom = library_sizes(view.stored), has_voom_logs(view.stored)
     return np.abs(logs - count_logs(np.zeros((len(sizes), 1)), sizes, voom=voom)[samples]) < 1e-4
 
 
