@@ -194,7 +194,13 @@ def test_the_heatmap_has_the_top_genes_with_names_and_a_scale(browser, tmp_path)
     z = (values - values.mean()) / values.std()
     cells = re.findall(r"(s\d+): (g\d+) (\S+) SD", " ".join(browser.texts("#heatmap title")))
     assert len(cells) == 20 * 48
-    close([cell[2] for cell in cells], [z.loc[sample, gene] for sample, gene, _ in cells], 0, atol=0.07)
+    close([cell[2] for cell in cells], [z.loc[sample, gene] for sample, gene, _ in cells], 0, atol=0.051)
+
+
+def test_the_heatmap_of_a_joint_test_has_as_many_genes(browser, tmp_path):
+    adata = study(120)
+    browser.open(written(adata, tmp_path, "dose", joint=True))
+    assert browser.texts("#heatmap text.strong") == list(cc.get.de_table(adata)["names"][:20])
 
 
 def test_formulas_and_control_characters_stay_text_in_every_download(browser, tmp_path):

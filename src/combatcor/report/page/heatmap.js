@@ -25,8 +25,8 @@ const [LIMIT, MOST_SAMPLES] = [2, 200];
 // The best that go up, and then those that go down; or just the best, in a joint test.
 function topGenes({ rows, listed, signed }) {
   const best = (isWanted, count) => range(listed).filter(isWanted).slice(0, count);
-  const rising = best((row) => !(rows.effect[row] < 0), DATA.heatmap_genes);
-  const falling = signed ? best((row) => rows.effect[row] < 0, DATA.heatmap_genes) : [];
+  const rising = best((row) => !(rows.effect[row] < 0), (signed ? 1 : 2) * DATA.heatmap_genes);
+  const falling = best((row) => rows.effect[row] < 0, DATA.heatmap_genes);
   return [...rising, ...falling.reverse()].map((row) => rows.gene[row]);
 }
 
@@ -73,7 +73,7 @@ export function heatmap(box, comparison, genes) {
   genes.forEach((gene, i) => {
     const values = valuesOf(study, gene);
     const z = zScores(samples.map((sample) => values[sample]));
-    const words = (k) => `${geneName(gene)} ${Number.isNaN(z[k]) ? "is missing" : `${z[k].toFixed(1)} SD`}`;
+    const words = (k) => `${geneName(gene)} ${Number.isNaN(z[k]) ? "is missing" : `${z[k].toFixed(2)} SD`}`;
     drawRow(bars.length + i, height * (bars.length + i) + 6, "strong", (_, k) => [diverging(z[k] / LIMIT), words(k)]);
   });
   names.forEach((name, i) => {
